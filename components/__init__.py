@@ -1,0 +1,1 @@
+"""The built-in models, one package per domain."""
