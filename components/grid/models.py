@@ -1,0 +1,93 @@
+"""Finds and reads a network, checks the kernel against the network's own program, and keeps the result."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from .network import ModelError
+from .solver import Model, Solver
+
+BUNDLED = {path.stem: path for path in sorted((Path(__file__).parent / "data").glob("*.dss"))}
+AGREEMENT_PU = 1e-6
+_KEPT = 4
+
+_cache: dict[tuple[object, ...], tuple[dict[Path, bytes], Model]] = {}
+
+
+def _digest(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").digest()
+
+
+def is_file(name: str) -> bool:
+    """Whether `name` is a path, as opposed to the name of a bundled or a pandapower network."""
+    return not name.isidentifier()
+
+
+def load_model(
+    source: str | Path | bytes, locate: Callable[[Path], Path], shapes: str | None = None, phases: int | None = None
+) -> Model:
+    """Read a network, or take it from the last few that were read if none of its files has changed.
+
+    Args:
+        source: A name, the path of a file, or the JSON text of a pandapower network.
+        locate: Is given each further file that the model reads, and returns where to read it.
+        shapes: Which of an OpenDSS model's load shapes to read.
+        phases: 1 or 3, to read a pandapower network as balanced or by phase.
+    """
+    if isinstance(source, str) and source.lower() in BUNDLED:
+        source = BUNDLED[source.lower()]
+    if isinstance(source, Path) and source.suffix.lower() == ".json":
+        source = source.read_bytes()
+    key = (hashlib.sha256(source).digest() if isinstance(source, bytes) else source, shapes, phases)
+    key += (_digest(source),) if isinstance(source, Path) else ()
+    files, model = _cache.pop(key, ({}, None))
+    if model is None or any(
+        not path.is_file() or locate(path) != path or _digest(path) != old for path, old in files.items()
+    ):
+        files = {}
+
+        def noted(path: Path) -> Path:
+            found = locate(path)
+            files[path] = _digest(found)
+            return found
+
+        model = _read(source, noted, shapes, phases)
+        _check(model)
+    _cache[key] = files, model
+    if len(_cache) > _KEPT:
+        del _cache[next(iter(_cache))]
+    return model
+
+
+def _read(source: str | Path | bytes, locate: Callable[[Path], Path], shapes: str | None, phases: int | None) -> Model:
+    if isinstance(source, Path):
+        if source.suffix.lower() in (".p", ".pkl", ".pickle", ".xlsx", ".sqlite", ".db", ".mat", ".m", ".raw", ".glm"):
+            raise ModelError(f"{source.name} is neither an OpenDSS script nor JSON; convert it with pandapower.to_json")
+        from .dss_solver import read_dss
+
+        return read_dss(source, locate, shapes)
+    from .pandapower_files import open_network
+    from .pandapower_solver import read_pandapower
+
+    return read_pandapower(open_network(source, list(BUNDLED)), phases)
+
+
+def _check(model: Model) -> None:
+    """Catch whatever the readers do not know of: the kernel must reproduce the program's own solutions."""
+    network = model.network
+    if network.beyond_kernel:
+        return
+    if not model.solutions:
+        network.notices.append("the model's own solver does not converge on it, so the kernel could not be checked")
+    solver = Solver(network, tolerance=AGREEMENT_PU / 1000)
+    for scale, expected in model.solutions:
+        converged = solver.solve(scale) > 0
+        error = np.where(solver.energized, abs(solver.v - expected), 0.0)
+        if not error.max() <= AGREEMENT_PU:
+            node = network.labels[int(np.argmax(error))]
+            outcome = f"differs by {error.max():.1g} pu at node {node}" if converged else "does not converge"
+            network.beyond_kernel.append(f"the kernel {outcome}")
+            return
