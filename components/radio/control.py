@@ -1,0 +1,190 @@
+"""The controller of a radio network: flow control, routing and power allocation."""
+
+from collections.abc import Mapping
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from cosim import Controller, Input, InputError, Output, State
+
+from . import backpressure, dual
+from .arrays import Floats
+from .channel import FadingChannel
+from .mesh import hop_counts
+from .network import RadioNetwork
+
+_LOAD = 0.9
+_ITERATIONS = 40_000
+_STEPS = {"offline": 0.003, "online": 0.01, "backpressure": 0.01}
+_SHORTFALL = 0.02
+
+
+class NetworkControl(Controller):
+    """Sets a radio network's powers, routes and admitted traffic in each slot, for the best sum of log rates."""
+
+    mode: Literal["offline", "online", "backpressure"] = "offline"
+    """"offline" designs on the channel's statistics before the run; "online" learns as it goes and follows changes."""
+    allocator: Literal["greedy", "scale", "affine", "condensation", "high_sinr"] = "greedy"
+    """How the powers are chosen for each fading state. The default is both the fastest and the best."""
+    load: Annotated[float, Field(gt=0, le=100)] | None = None
+    """The traffic as a share of the rates that are planned for it, by default 0.9. Above 1 the queues must grow."""
+    power_cost: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 0.0
+    """The utility lost by a node that spends its whole power budget; it grows as the square of the power."""
+    step_size: Annotated[float, Field(gt=0, le=1)] | None = None
+    """The prices' relative step: 0.003 offline, otherwise 0.01. A larger one reacts sooner and is less exact."""
+    iterations: Annotated[int, Field(ge=100, le=10**8)] | None = None
+    """The length of the offline design, by default 40,000 fading states."""
+
+    gain = Input(doc="The present power gain of each channel and tone.")
+    backlog_bits = Input("bit", doc="Bits waiting at each node for each destination; only backpressure reads it.")
+    link_backlog_bits = Input("bit", doc="Bits waiting for each link; only backpressure reads it.")
+    power_w = Output("W", doc="Transmit power of each link and tone.")
+    route_bps = Output("bps", doc="Rate from a node's queue into each link's, by destination.")
+    admit_bps = Output("bps", doc="Mean rate of each flow that has no fixed rate.")
+    planned_rate_bps = State("bps", doc="The mean rate that is planned for each link.")
+    planned_power_w = State("W", doc="The mean power that is planned for each node.")
+    link_price = State("1/bps", doc="The utility that one more bit/s on each link is worth.")
+    power_price = State("1/W", doc="The utility that one more watt at each node is worth.")
+    queue_price = State(initial=None, record=False, doc="The price of each node's queue for each destination.")
+    flow_bps = State(initial=None, record=False, doc="The planned rate of all traffic, messages included.")
+    slots = State(initial=0, record=False, doc="The number of decisions so far.")
+
+    def setup(self) -> None:
+        if len(self.controlled) != 1:
+            raise InputError('should name one radio_network, such as controls = "mesh"', key="controls")
+        self._network = network = self.component(self.controlled[0].name, RadioNetwork, key="controls")
+        self._channel = self.component(network.channel, FadingChannel)
+        if self.link is network:
+            self.problem("via", "a network cannot carry the commands that make it work; remove this key")
+        if self.every_ns != network.every_ns:
+            self.problem("every", f"differs from that of '{network.name}', whose slots it decides; give both the same")
+        if self.iterations is not None and self.mode != "offline":
+            self.problem("iterations", 'applies only with mode = "offline"; remove it')
+        if self.load is not None and self.mode == "backpressure":
+            self.notice("load is not used: backpressure admits what the queues allow")
+        labels = network.port_labels
+        for port in ("gain", "backlog_bits", "link_backlog_bits", "power_w", "route_bps", "admit_bps"):
+            if labels[port] and (self.mode == "backpressure" or "backlog" not in port):
+                self.declare(port, labels=labels[port])
+            else:
+                self.omit(port)
+        for port in ("planned_rate_bps", "link_price"):
+            self.declare(port, labels=labels["rate_bps"])
+        self.labels = network.labels
+
+    def initialize(self) -> None:
+        network, mesh = self._network, self._network.mesh
+        flows, fixed_bps = network.demands()
+        if not len(flows):
+            self.notice(f"'{network.name}' has no traffic: give it `flows`, or name it in a controller's `via`")
+        self._allocator = dual.ALLOCATORS[self.allocator]
+        self._load = 1.0 if self.mode == "backpressure" else self.load or _LOAD
+        self._step = self.step_size or _STEPS[self.mode]
+        self._admitted = np.flatnonzero(np.isnan(fixed_bps))[: len(network.port_labels["admit_bps"])]
+        self._elastic = np.isnan(fixed_bps)
+        sample = self._channel.sample_gains(self.stream("scale"), 1000)
+        self._asked = dual.pose(mesh, flows, fixed_bps / self._load, network.budget_w, self.power_cost, sample)
+        self._usable = b""
+        self._follow(np.ones((len(self._channel.labels), 1)))
+
+        prices = dual.first_prices(mesh, self._demand, self._hops)
+        plan = dual.empty_plan(mesh, self._demand)
+        if self.mode == "offline":
+            plan = self._design(prices)
+        self.queue_price, self.link_price, self.power_price = prices
+        self.flow_bps, self.planned_rate_bps, self.planned_power_w = plan.flow_bps, plan.rate_bps, plan.power_w
+        self.route_bps = plan.route_bps.ravel()
+        self.restored()
+        self._admit()
+
+    def _design(self, prices: dual.Prices) -> dual.Plan:
+        mesh, rng = self._network.mesh, self.stream("design")
+        plan, schedule = dual.design(
+            self._allocator,
+            mesh,
+            self._demand,
+            prices,
+            lambda count: self._channel.sample_gains(rng, count),
+            self.iterations or _ITERATIONS,
+            self._step,
+        )
+        # In their own order, neighbouring prices are alike, and a link could wait a long time for its share.
+        self._schedule = rng.permutation(schedule)
+        missing = dual.shortfall(mesh, self._demand, plan)
+        if missing > _SHORTFALL:
+            fix = (
+                "raise iterations or step_size"
+                if self._elastic.all()
+                else "lower the flows' rate_bps, or raise iterations"
+            )
+            self.notice(f"the design falls {missing:.0%} short of carrying its traffic, so queues may grow; {fix}")
+        return plan
+
+    def restored(self) -> None:
+        links = self.link_price.size
+        self._power_w = self.power_w.reshape(links, -1)
+        self._prices = dual.Prices(self.queue_price, self.link_price, self.power_price)
+        routes = self.route_bps.reshape(links, -1)
+        self._plan = dual.Plan(self.flow_bps, routes, self.planned_rate_bps, self.planned_power_w)
+
+    def _follow(self, gains: Floats) -> None:
+        """Suspend the traffic that has no path over the links that still have any gain."""
+        usable = np.add.reduce(gains, axis=1)[self._network.link_channel] > 0
+        if usable.tobytes() != self._usable:
+            asked = self._asked
+            self._usable, self._hops = usable.tobytes(), hop_counts(self._network.mesh, usable)
+            joined = np.isfinite(self._hops[asked.source, asked.destination])
+            self._demand = asked._replace(low_bps=asked.low_bps * joined, high_bps=asked.high_bps * joined)
+
+    def _admit(self) -> None:
+        if self._admitted.size:
+            np.multiply(self.flow_bps[self._admitted], self._load, out=self.admit_bps)
+
+    def step(self, now: float) -> None:
+        mesh, gains = self._network.mesh, self.gain.reshape(-1, self._channel.tones)
+        self.slots += 1
+        if self.mode == "offline":
+            prices, links = self._schedule[self.slots % len(self._schedule)], self.link_price.size
+            self.link_price, self.power_price = prices[:links], prices[links:]
+            dual.allocate(self._allocator, mesh, gains, self.link_price, self.power_price, self._power_w)
+            return
+        self._follow(gains)
+        if self.mode == "online":
+            dual.allocate(self._allocator, mesh, gains, self.link_price, self.power_price, self._power_w)
+            share = max(1 / self.slots, self._step / 5)
+            dual.learn(mesh, self._demand, gains, self._power_w, self._prices, self._plan, self._step, share)
+        else:
+            self._push(gains)
+        self._admit()
+
+    def _push(self, gains: Floats) -> None:
+        mesh, demand, slot_s = self._network.mesh, self._demand, self.every_ns / 1e9
+        node_bits, per_bit = self.backlog_bits.reshape(self._hops.shape), self._step * demand.rate_step / slot_s
+        hop_bits = demand.link_limit_bps.max() * slot_s
+        chosen = backpressure.pressures(mesh, node_bits, self.link_backlog_bits, self._hops, hop_bits, self.link_price)
+        self.link_price *= per_bit
+        dual.allocate(self._allocator, mesh, gains, self.link_price, self.power_price, self._power_w)
+        owed_bps = self.link_backlog_bits / slot_s
+        backpressure.dispatch(
+            mesh,
+            demand,
+            gains,
+            self._power_w,
+            chosen,
+            owed_bps,
+            node_bits * per_bit,
+            self.power_price,
+            self._plan,
+            self._step,
+        )
+
+    def summary(self) -> Mapping[str, float | int | str | None]:
+        if self.mode == "backpressure":
+            return {}
+        return {
+            "planned_bps": float(self.flow_bps.sum()),
+            "planned_power_w": float(self.planned_power_w.sum()),
+            "mean_link_rate_bps": float(self.planned_rate_bps.mean()),
+            "shortfall_pct": 100 * dual.shortfall(self._network.mesh, self._demand, self._plan),
+        }

@@ -1,0 +1,222 @@
+"""Cross-layer design by the dual subgradient method (Gatsis, Ribeiro and Giannakis, 2010).
+
+The problem is to choose mean flow rates a, routes r, mean node powers P and powers p(h) for each fading state h:
+
+    maximise  sum ln a  -  power_cost sum (P / budget)^2
+    such that a + (r into the node) <= (r out of the node)     for each node and destination   [queue price]
+              sum of r over destinations <= E[rate(p(h), h)]    for each link                   [link price]
+              E[sum of p(h) over the node's links] <= P <= budget   for each node               [power price]
+
+Given the prices, it separates into one small problem per layer; the physical layer's is that of `allocation`.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from .allocation import greedy
+from .approximations import affine_round, condensation_round, high_sinr, scale_round, successive
+from .arrays import Floats, Ints
+from .mesh import Mesh, coupling, transmit
+
+Allocator = Callable[[Floats, Floats, Floats, Floats], Floats]
+Sampler = Callable[[int], Floats]
+
+KEPT_PRICES = 8192
+
+ALLOCATORS: dict[str, Allocator] = {
+    "greedy": greedy,
+    "high_sinr": high_sinr,
+    "scale": lambda *problem: successive(scale_round, *problem),
+    "affine": lambda *problem: successive(affine_round, *problem),
+    "condensation": lambda *problem: successive(condensation_round, *problem),
+}
+
+
+class Demand(NamedTuple):
+    """What is asked of a mesh, and the scales that make one step size suit every mesh.
+
+    Attributes:
+        source: Each flow's first node.
+        destination: Each flow's last node.
+        low_bps: The least rate of each flow.
+        high_bps: The greatest rate of each flow; both are equal for a fixed rate.
+        link_limit_bps: A rate that each link cannot exceed on average.
+        budget_w: The most that each node may spend on average.
+        power_cost: The utility lost by a node that spends its whole budget.
+        rate_step: The change in a queue or link price per bit/s of imbalance, at a step size of 1.
+        power_step: The change in each power price per watt of imbalance, at a step size of 1.
+    """
+
+    source: Ints
+    destination: Ints
+    low_bps: Floats
+    high_bps: Floats
+    link_limit_bps: Floats
+    budget_w: Floats
+    power_cost: float
+    rate_step: float
+    power_step: Floats
+
+
+class Prices(NamedTuple):
+    """The multipliers, in utility per bit/s (queue: nodes x destinations; link) and per watt (power)."""
+
+    queue: Floats
+    link: Floats
+    power: Floats
+
+
+class Plan(NamedTuple):
+    """Running averages of each flow's rate, the routes (links x destinations), link rates and node powers."""
+
+    flow_bps: Floats
+    route_bps: Floats
+    rate_bps: Floats
+    power_w: Floats
+
+
+def pose(mesh: Mesh, flows: Ints, fixed_bps: Floats, budget_w: Floats, power_cost: float, gains: Floats) -> Demand:
+    """State the problem for (source, destination) `flows`, elastic where `fixed_bps` is NaN, given sample gains."""
+    snr_per_watt = gains[:, mesh.heard[mesh.sender, mesh.receiver]] / mesh.noise_w[mesh.receiver, None]
+    # The margin covers the error of the sample mean.
+    limit = 1.2 * mesh.bps_per_nat * np.log1p(snr_per_watt * mesh.cap_w[:, None]).sum(axis=2).mean(axis=0)
+    typical = max(float(np.median(limit)), 1e-3 * float(limit.max()), 1e-9)
+    elastic = np.isnan(fixed_bps)
+    source, destination = np.ascontiguousarray(flows.T)
+    outlet = np.bincount(mesh.sender, limit, budget_w.size)[source]
+    peak_w = np.maximum(budget_w, gains.shape[2] * mesh.cap_w.max())
+    # Price times rate is 1 for each elastic flow, so prices in utility are of the order of the number of flows.
+    return Demand(
+        source,
+        destination,
+        np.where(elastic, 0.0, fixed_bps),
+        np.where(elastic, outlet, fixed_bps),
+        limit,
+        budget_w,
+        float(power_cost),
+        len(flows) / typical**2,
+        len(flows) / (budget_w.size * budget_w * peak_w),
+    )
+
+
+def first_prices(mesh: Mesh, demand: Demand, hops: Floats) -> Prices:
+    """A start of the right order, with queue prices that already fall along the shortest paths."""
+    per_hop = 0.5 * np.sqrt(demand.rate_step * demand.source.size)
+    wanted = np.isin(np.arange(len(hops)), demand.destination)
+    queue = per_hop * np.where(np.isfinite(hops), hops, 0.0) * wanted
+    return Prices(queue, np.full(mesh.sender.size, 0.9 * per_hop), 0.1 * demand.power_step * demand.budget_w)
+
+
+def empty_plan(mesh: Mesh, demand: Demand) -> Plan:
+    """A plan of zeros."""
+    links, nodes = mesh.sender.size, mesh.noise_w.size
+    return Plan(np.zeros(demand.source.size), np.zeros((links, nodes)), np.zeros(links), np.zeros(nodes))
+
+
+def allocate(
+    allocator: Allocator, mesh: Mesh, gains: Floats, link_price: Floats, power_price: Floats, power_w: Floats
+) -> None:
+    """Write the powers (links x tones) for one fading state; the tones do not interact."""
+    weight, price = link_price * mesh.bps_per_nat, power_price[mesh.sender]
+    for tone in range(power_w.shape[1]):
+        power_w[:, tone] = allocator(coupling(mesh, gains, tone), weight, price, mesh.cap_w)
+
+
+@njit(cache=True, inline="always")
+def flow_rate(demand: Demand, flow: int, price: float) -> float:
+    """The rate within the flow's limits that maximises ln(rate) - price rate."""
+    high = demand.high_bps[flow]
+    return float(high if price * high <= 1.0 else max(1.0 / price, demand.low_bps[flow]))
+
+
+@njit(cache=True)
+def learn_power_prices(demand: Demand, spent_w: Floats, price: Floats, step: float) -> None:
+    """Raise each node's power price by what it spent beyond what is worth spending at that price."""
+    for node in range(price.size):
+        worth_w = demand.budget_w[node]
+        if price[node] * worth_w < 2.0 * demand.power_cost:
+            worth_w *= price[node] * worth_w / (2.0 * demand.power_cost)
+        price[node] = max(0.0, price[node] + step * demand.power_step[node] * (spent_w[node] - worth_w))
+
+
+@njit(cache=True)
+def learn(
+    mesh: Mesh, demand: Demand, gains: Floats, power_w: Floats, prices: Prices, plan: Plan, step: float, share: float
+) -> None:
+    """One subgradient step, given the powers chosen for one fading state; it makes up `share` of the new plan."""
+    links, nodes = plan.route_bps.shape
+    rate_bps, spent_w = np.empty(links), np.empty(nodes)
+    transmit(mesh, gains, power_w, rate_bps, spent_w)
+    surplus = np.zeros((nodes, nodes))
+    for flow in range(demand.source.size):
+        source, destination = demand.source[flow], demand.destination[flow]
+        rate = flow_rate(demand, flow, prices.queue[source, destination])
+        surplus[source, destination] += rate
+        plan.flow_bps[flow] += share * (rate - plan.flow_bps[flow])
+    for link in range(links):
+        sender, receiver = mesh.sender[link], mesh.receiver[link]
+        best, steepest = -1, prices.link[link]
+        for destination in range(nodes):
+            plan.route_bps[link, destination] *= 1.0 - share
+            if plan.route_bps[link, destination] < 1e-100:  # subnormal numbers are very slow
+                plan.route_bps[link, destination] = 0.0
+            fall = prices.queue[sender, destination] - prices.queue[receiver, destination]
+            if fall > steepest:
+                best, steepest = destination, fall
+        routed = 0.0
+        if best >= 0:
+            routed = demand.link_limit_bps[link]
+            surplus[sender, best] -= routed
+            surplus[receiver, best] += routed
+            plan.route_bps[link, best] += share * routed
+        prices.link[link] = max(0.0, prices.link[link] + step * demand.rate_step * (routed - rate_bps[link]))
+        plan.rate_bps[link] += share * (rate_bps[link] - plan.rate_bps[link])
+    for node in range(nodes):
+        plan.power_w[node] += share * (spent_w[node] - plan.power_w[node])
+        for destination in range(nodes):
+            if destination != node:
+                moved = prices.queue[node, destination] + step * demand.rate_step * surplus[node, destination]
+                prices.queue[node, destination] = max(0.0, moved)
+    learn_power_prices(demand, spent_w, prices.power, step)
+
+
+def design(
+    allocator: Allocator, mesh: Mesh, demand: Demand, prices: Prices, sample: Sampler, iterations: int, step: float
+) -> tuple[Plan, Floats]:
+    """Iterate from `prices`, one fresh fading state at a time; return the averaged plan and the prices behind it.
+
+    The step falls from 30 times `step` during the first quarter, which the averages leave out: their constraint
+    violation is the prices' drift divided by the sum of the steps, so dropping the first climb removes most of it.
+
+    The prices come as up to KEPT_PRICES rows (link prices, then power prices), evenly spaced over the averaged
+    iterations. Their mean alone would not reproduce the plan: where two allocations tie, as the two directions of a
+    reciprocal link do, the plan shares the time between them, and one set of prices would always pick the same.
+    """
+    plan, climb = empty_plan(mesh, demand), iterations // 4
+    spacing, kept = -(-(iterations - climb) // KEPT_PRICES), []
+    for first in range(0, iterations, 256):
+        states = sample(min(256, iterations - first))
+        power_w = np.zeros((mesh.sender.size, states.shape[2]))
+        for averaged, gains in enumerate(states, start=first - climb):
+            allocate(allocator, mesh, gains, prices.link, prices.power, power_w)
+            if averaged < 0:
+                learn(mesh, demand, gains, power_w, prices, plan, step * 30 ** (-averaged / climb), 1.0)
+                continue
+            if averaged % spacing == 0:
+                kept.append(np.concatenate([prices.link, prices.power]))
+            learn(mesh, demand, gains, power_w, prices, plan, step, 1 / (averaged + 1))
+    return plan, np.array(kept)
+
+
+def shortfall(mesh: Mesh, demand: Demand, plan: Plan) -> float:
+    """How far a plan is from feasible: its excess over flow balance and link rates, as a share of its traffic."""
+    surplus = np.zeros(mesh.heard.shape)
+    np.add.at(surplus, (demand.source, demand.destination), plan.flow_bps)
+    np.add.at(surplus, mesh.receiver, plan.route_bps)
+    np.subtract.at(surplus, mesh.sender, plan.route_bps)
+    np.fill_diagonal(surplus, 0.0)
+    excess = np.maximum(surplus, 0).sum() + np.maximum(plan.route_bps.sum(axis=1) - plan.rate_bps, 0).sum()
+    return float(excess / max(plan.flow_bps.sum(), 1e-300))
