@@ -1,0 +1,398 @@
+"""Which columns of a table tell the time, and reading them together."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from datetime import tzinfo
+
+import numpy as np
+
+from .cells import Floats, Ints, show
+from .names import listed, split_unit, words
+from .problems import DataError
+from .stamps import EMPTY, NO_OFFSET, READ, UNREADABLE, Stamps, month_number, numeric_stamps, read_stamps, rewrite
+from .table import Table
+from .zones import ABBREVIATIONS, DAY, HOUR, MINUTE, NO_TIME, SECOND, abbreviation_offset, zones_in_name
+
+
+def _set(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+_TIME = _set(
+    "time timestamp datetime date stamp ts t dt epoch unix unixtime zeit zeitstempel zeitpunkt uhrzeit datum fecha "
+    "tiempo temps horodate tid tijd data dato elapsed hhmm"
+)
+_STARTS = _set("start starts starting begin beginning from von beginn debut inicio inizio van fra hb")
+_ENDS = _set("end ends ending to until till stop bis ende fin fine tot he settlementdate")
+_ASIDE = _set(
+    "created updated modified published publish issued issue exported inserted import run download sunrise sunset"
+)
+_FILLER = _set(
+    "of the in local utc lst std standard number no nr num id index delivery opr oper operating trade trading"
+)
+_PARTS = {
+    "year": _set("year yr yyyy jahr annee ano anno jaar"),
+    "month": _set("month mo mon monat mois mes mese maand"),
+    "day": _set("day dy dd tag jour dia giorno dag"),
+    "day_of_year": _set("doy dayyear yday julianday jday"),
+    "hour": _set("hour hours hr hh h he hb stunde heure hora ora uur hourday houryear hourending hourbeginning"),
+    "minute": _set("minute minutes min mi mn minuto"),
+    "second": _set("second seconds sec ss sekunde"),
+    "period": _set("period interval settlementperiod sp slot quarter quarterhour halfhour periodo ptu isp"),
+}
+_SPANS = {"ms": SECOND // 1000, "s": SECOND, "min": MINUTE, "h": HOUR, "day": DAY}
+_PERIODS = (
+    (23, 25, HOUR),
+    (46, 50, 30 * MINUTE),
+    (92, 100, 15 * MINUTE),
+    (138, 150, 10 * MINUTE),
+    (276, 300, 5 * MINUTE),
+)
+
+
+@dataclass
+class Timing:
+    """The time of each row as the file writes it: `stamps`, or else `elapsed` since the start of the run."""
+
+    columns: list[int]
+    stamps: Stamps | None = None
+    elapsed: Ints | None = None
+    form: str = ""
+    ending: bool = False  # the stamps mark the ends of intervals
+    interval: bool = False  # a row stands for an interval, and not for an instant
+    counted: bool = False  # the times of day may be counts of periods since midnight, which ignore clock changes
+    step: int | None = None
+    end_columns: list[int] = field(default_factory=list)
+
+
+class TimeReader:
+    """Reads times from a table. `numbers` gives a column's numbers, with NaN for anything else."""
+
+    def __init__(self, table: Table, numbers: Callable[[int], Floats], zone: tzinfo, pattern: str | None) -> None:
+        self.table = table
+        self.numbers = numbers
+        self.zone = zone
+        self.pattern = pattern
+        self.words = [set(words(name)) for name in table.names]
+
+    def kind(self, column: int) -> str:
+        if self.pattern:
+            sample = np.array([cell.encode() for cell in self.table.sample(column, 9)] or [b""])
+            if np.isin(rewrite(sample, self.pattern), (b"", b"unreadable")).mean() < 0.5:
+                return "datetime"
+        return self.table.kind(column)
+
+    def part(self, column: int) -> str | None:
+        """Which part of a date a column is named after."""
+        name = re.sub(r"\[.*\]|\(.*\)", "", self.table.names[column])
+        spoken = [word for word in words(name) if word not in _FILLER and word not in ABBREVIATIONS]
+        for joined in ("".join(spoken), "".join(word for word in spoken if word not in _STARTS | _ENDS)):
+            for part, names in _PARTS.items():
+                if joined in names:
+                    return part
+        return None
+
+    def series_timing(self, chosen: Sequence[int] | None, values: Sequence[int], step: int | None) -> Timing | None:
+        """The timing of a series: from the `chosen` columns, or from those found among all but the `values`."""
+        among = [c for c in range(min(len(self.words), 2000)) if c not in values] if chosen is None else list(chosen)
+        kinds = {column: self.kind(column) for column in among}
+        dates = [column for column in among if kinds[column] in ("datetime", "date")]
+        dates = dates or [c for c in among if kinds[c] == "number" and self._is_numeric_date(c, chosen is not None)]
+        if dates:
+            date = self._best(dates, kinds)
+            timing = self._from_date(date, [c for c in among if c not in dates], kinds, step, chosen is not None)
+            self._add_ends(timing, dates, kinds)
+        else:
+            found = self._from_parts(among, kinds, step, chosen is not None)
+            if found is None:
+                return None
+            timing = found
+        spoken = set().union(*(self.words[column] for column in timing.columns))
+        if timing.stamps and timing.stamps.end is not None:
+            timing.interval = True
+        elif timing.step is None and (self._says_end(spoken) or self._has_hour_24(timing)):
+            timing.ending = timing.interval = True
+        if timing.stamps:
+            self._apply_zone_column(timing.stamps, timing.columns[0])
+        return timing
+
+    def moment(self, columns: Sequence[int]) -> Stamps:
+        """The stamps in one column, or in a column of dates and one of times."""
+        stamps = self._stamps(columns[0])[0]
+        if len(columns) > 1:
+            stamps.take_clock(self._clock(columns[1]))
+        self._apply_zone_column(stamps, columns[0])
+        return stamps
+
+    def named_like_time(self, values: Sequence[int]) -> str | None:
+        """A column, other than the `values`, whose name suggests that it tells the time."""
+        return next(
+            (self.table.names[c] for c, spoken in enumerate(self.words) if spoken & _TIME and c not in values), None
+        )
+
+    @staticmethod
+    def _says_end(spoken: set[str]) -> bool:
+        return bool(spoken & (_ENDS | {"hourending"})) and not spoken & _STARTS
+
+    @staticmethod
+    def _has_hour_24(timing: Timing) -> bool:
+        if timing.stamps is None:
+            return False
+        clock = timing.stamps.clock[timing.stamps.state == READ]
+        return bool(len(clock) and clock.max() >= DAY and clock.min() > 0)
+
+    def _is_numeric_date(self, column: int, chosen: bool) -> bool:
+        sample = [cell.replace(",", ".") for cell in self.table.sample(column, 20)]
+        try:
+            values = np.array(sample, dtype=float)
+        except ValueError:
+            return False
+        read = numeric_stamps(values)
+        if read is None:
+            return False
+        if read[1] == "spreadsheet days" and (self._elapsed_unit(column) or self.part(column)) not in (None, "day"):
+            return False
+        named = self.words[column] & (_TIME | _STARTS | _ENDS) or self.part(column) in ("day", "hour", "period")
+        rising = column == 0 and read[1] != "spreadsheet days" and len(values) > 2 and (np.diff(values) > 0).all()
+        return bool(chosen or named or rising)
+
+    def _best(self, columns: list[int], kinds: dict[int, str]) -> int:
+        """Of several columns of stamps, the one that marks each row's start least ambiguously."""
+
+        def merit(column: int) -> tuple[int, ...]:
+            sample, spoken = self.table.sample(column), self.words[column]
+            absolute = "utc" in spoken or "gmt" in spoken or bool(re.search(r":\d\d.*(Z|[-+]\d\d:?\d*)$", sample[0]))
+            varied = 2 * len(set(sample)) > most
+            return varied, not spoken & _ASIDE, kinds[column] != "date", not self._says_end(spoken), absolute, -column
+
+        most = max(len(set(self.table.sample(column))) for column in columns)
+        best = max(columns, key=merit)
+        others = [c for c in columns if c != best and merit(c)[:4] == merit(best)[:4]]
+        if others:
+            names = self.table.names
+            self.table.notices.append(
+                f'the time is read from "{names[best]}", and not from {listed([names[c] for c in others])} (set `time`)'
+            )
+        return best
+
+    def _stamps(self, column: int) -> tuple[Stamps, str]:
+        cells = self.table.columns[column]
+        if self.pattern and self.kind(column) == "datetime":
+            return read_stamps(rewrite(cells, self.pattern), self.zone), ""
+        if self.table.kind(column) == "number" and (read := numeric_stamps(self.numbers(column))):
+            lost = np.flatnonzero(read[0].state == EMPTY)
+            read[0].state[lost[read_stamps(cells[lost], self.zone).state != EMPTY]] = UNREADABLE
+            return read
+        return read_stamps(cells, self.zone), ""
+
+    def _clock(self, column: int) -> Stamps:
+        """Times of day: as text, or as numbers that are fractions of a day, hours or HHMM."""
+        if self.table.kind(column) != "number":
+            stamps = read_stamps(self.table.columns[column], self.zone)
+            if stamps.dated:  # workbooks write 24:00 as the first day of their calendar
+                stamps.clock[(stamps.year == 1900) & (stamps.clock == 0)] = DAY
+            return stamps
+        values = self.numbers(column)
+        stamps = Stamps.blank(len(values))
+        stamps.timed = True
+        stamps.state[np.isnan(values)] = UNREADABLE
+        values = np.nan_to_num(values)
+        whole, most = bool((values % 1 == 0).all()), values.max()
+        if self.part(column) != "hour" and most <= 1 and not whole:
+            seconds = values * 86400
+        elif most <= 25:
+            hundredths = np.round(values % 1 * 100)
+            # 13.30 is half past one where no fraction reaches .60, and one is no quarter of an hour.
+            as_minutes = hundredths.max() < 60 and not np.isin(hundredths, (0, 25, 50)).all()
+            seconds = values // 1 * 3600 + (hundredths * 60 if as_minutes else np.round(values % 1 * 60) * 60)
+        elif whole and most <= 2400 and (values % 100 < 60).all() and most >= 100:
+            seconds = values // 100 * 3600 + values % 100 * 60
+        elif (
+            whole and most <= 240_000 and (values % 100 < 60).all() and (values // 100 % 100 < 60).all() and most > 2400
+        ):
+            seconds = values // 10_000 * 3600 + values // 100 % 100 * 60 + values % 100
+        else:
+            raise DataError(
+                f'the numbers in "{self.table.names[column]}" are not times of day (hours, HHMM or fractions of a day). '
+                "Name the time columns with `time`, or set `time = []` and a `step`."
+            )
+        stamps.state[values < 0] = UNREADABLE
+        stamps.clock = np.rint(seconds).astype(np.int64) * SECOND
+        return stamps
+
+    def _from_date(self, date: int, among: list[int], kinds: dict[int, str], step: int | None, chosen: bool) -> Timing:
+        stamps, form = self._stamps(date)
+        timing = Timing([date], stamps, form=form)
+        if not stamps.clock[stamps.state == READ].any():
+            stamps.timed = False
+            self._add_time_of_day(timing, stamps, among, kinds, step, chosen)
+        return timing
+
+    def _add_time_of_day(
+        self, timing: Timing, stamps: Stamps, among: list[int], kinds: dict[int, str], step: int | None, chosen: bool
+    ) -> None:
+        numeric = [column for column in among if kinds[column] == "number"]
+        parts = {part: column for column in reversed(numeric) if (part := self.part(column))}
+        clocks = [column for column in among if kinds[column] == "clock" and "duration" not in self.words[column]]
+        if clocks:
+            clock = self._best(clocks, kinds)
+        else:
+            named = [c for c in numeric if self.words[c] <= _TIME | _FILLER | ABBREVIATIONS | {"day"} and self.words[c]]
+            named = [c for c in named if not self.part(c)] or (numeric if chosen and "period" not in parts else [])
+            clock = parts.get("hour", named[0] if named else -1)
+        if clock >= 0:
+            stamps.take_clock(self._clock(clock))
+            timing.columns.append(clock)
+            timing.counted = kinds[clock] == "number"
+            ends = [column for column in clocks if column != clock and self._says_end(self.words[column])]
+            if ends and not self._says_end(self.words[clock]):
+                stamps.end, timing.end_columns = self._clock(ends[0]), ends[:1]
+            if not (stamps.clock % HOUR).any():
+                self._add_minutes(timing, stamps, parts)
+        elif "period" in parts:
+            number = self._whole(parts["period"], stamps)
+            number -= int(number[stamps.state == READ].min(initial=1) > 0)
+            timing.step = step or next((size for low, high, size in _PERIODS if low <= number.max() + 1 <= high), None)
+            if timing.step is None:
+                name = self.table.names[parts["period"]]
+                raise DataError(f'the length of the periods in "{name}" is not clear. Set `step`, such as "30 min".')
+            stamps.clock, stamps.timed, timing.counted, timing.interval = number * timing.step, True, True, True
+            timing.columns.append(parts["period"])
+
+    def _add_minutes(self, timing: Timing, stamps: Stamps, parts: dict[str, int]) -> None:
+        """Minutes and seconds, or numbered parts of an hour, after a column of whole hours."""
+        ending = self._has_hour_24(timing) or self._says_end(self.words[timing.columns[-1]])
+        finer = parts.get("minute", parts.get("period"))
+        if finer is None:
+            return
+        number = self._whole(finer, stamps)
+        read = number[stamps.state == READ]
+        if "minute" in parts and read.max(initial=0) <= 60 and not (ending and len(np.unique(read)) == 1):
+            stamps.clock += number * MINUTE - ending * HOUR
+            timing.ending = timing.interval = bool(read.max(initial=0) == 60)
+            if ending and not timing.ending and len(read):
+                timing.step, timing.interval = int(np.diff(np.unique(read)).min()) * MINUTE, True
+        elif "minute" not in parts and read.min(initial=1) == 1 and read.max(initial=0) in (2, 4, 6, 12):
+            timing.step, timing.interval = HOUR // int(read.max()), True
+            stamps.clock += (number - 1) * timing.step - ending * HOUR
+        else:
+            return
+        timing.columns.append(finer)
+        if "second" in parts:
+            stamps.clock += np.rint(np.nan_to_num(self.numbers(parts["second"])) * 1e6).astype(np.int64) * 1000
+            timing.columns.append(parts["second"])
+
+    def _whole(self, column: int, stamps: Stamps) -> Ints:
+        """A column of whole numbers or names of months; rows with anything else are marked in `stamps`."""
+        values = self.numbers(column)
+        if self.table.kind(column) == "text":
+            distinct, which = np.unique(self.table.columns[column], return_inverse=True)
+            values = np.array([month_number(show(name)) or np.nan for name in distinct])[which]
+        wrong = ~((values >= 0) & (values < 10_000) & (values % 1 == 0))
+        state = np.where(self.table.columns[column] == b"", EMPTY, UNREADABLE)
+        stamps.state[wrong] = np.maximum(stamps.state, state)[wrong]
+        return np.where(wrong, 1, values).astype(np.int64)
+
+    def _from_parts(self, among: list[int], kinds: dict[int, str], step: int | None, chosen: bool) -> Timing | None:
+        parts = {
+            part: c for c in reversed(among) if (part := self.part(c)) and (kinds[c] == "number" or part == "month")
+        }
+        if chosen and not parts and len(among) >= 3:
+            parts = dict(zip(("year", "month", "day", "hour", "minute", "second"), among, strict=False))
+            self.part = {column: part for part, column in parts.items()}.get  # type: ignore[method-assign, assignment]
+        stamps = Stamps.blank(len(self.table.lines))
+        timing = Timing([], stamps)
+        if "month" not in parts and "day" in parts and ("year" in parts or self.numbers(parts["day"]).max() > 31):
+            parts["day_of_year"] = parts.pop("day")
+        if "month" in parts or "day_of_year" in parts:
+            stamps.dated = True
+            wanted = ("year", "month", "day") if "month" in parts else ("year", "day_of_year")
+            timing.columns = [parts[part] for part in wanted if part in parts]
+            for part in set(wanted) & set(parts) - {"day_of_year"}:
+                getattr(stamps, part)[:] = self._whole(parts[part], stamps)
+            if "year" in parts and stamps.year.max() < 100:
+                stamps.marks.add("yy")
+            if "month" not in parts:
+                _set_day_of_year(stamps, self._whole(parts["day_of_year"], stamps) - 1)
+            rest = [column for column in among if column not in timing.columns]
+            self._add_time_of_day(timing, stamps, rest, kinds, step, chosen)
+            if "month" in parts and "day" not in parts and stamps.timed:
+                raise DataError("it has months and hours but no days. Name the time columns with `time`.")
+            return timing
+        return self._without_dates(timing, stamps, among, kinds, parts, step, chosen)
+
+    def _without_dates(
+        self,
+        timing: Timing,
+        stamps: Stamps,
+        among: list[int],
+        kinds: dict[int, str],
+        parts: dict[str, int],
+        step: int | None,
+        chosen: bool,
+    ) -> Timing | None:
+        hours = self.numbers(parts["hour"]) if "hour" in parts else None
+        if hours is not None and len(hours) in (8760, 8784) and (np.diff(hours) == 1).all() and hours[0] in (0, 1):
+            day, hour = np.divmod(np.arange(len(hours)), 24)
+            _set_day_of_year(stamps, day)
+            stamps.clock, stamps.dated, stamps.timed = hour * HOUR, True, True
+            return Timing([parts["hour"]], stamps, form="hours of the year", interval=True, step=HOUR)
+        of_day = hours is not None and np.nanmax(hours) <= 24 and self.table.names[parts["hour"]].lower() != "hours"
+        if of_day or "clock" in kinds.values():
+            self._add_time_of_day(timing, stamps, among, kinds, step, False)
+            return timing if timing.columns else None
+        for column in among:
+            unit = self._elapsed_unit(column) if kinds[column] == "number" else None
+            if unit and (chosen or column == 0 or self.words[column] & _TIME):
+                values = self.numbers(column) * _SPANS[unit]
+                known = np.abs(values) < 4e18
+                elapsed = np.where(known, np.rint(np.where(known, values, 0) / 1000).astype(np.int64) * 1000, NO_TIME)
+                return Timing([column], elapsed=elapsed, form=f"{unit} since the start")
+        return None
+
+    def _elapsed_unit(self, column: int) -> str | None:
+        spoken = words(self.table.names[column])
+        unit = split_unit(f"[{spoken[-1]}]")[1] if spoken else None
+        return unit if unit in _SPANS and set(spoken[:-1]) <= _TIME | {"in", "sim", "simulation", "run"} else None
+
+    def _add_ends(self, timing: Timing, dates: list[int], kinds: dict[int, str]) -> None:
+        first = timing.columns[0]
+        ends = [c for c in dates if c != first and kinds[c] == kinds[first] and self._says_end(self.words[c])]
+        if ends and len(timing.columns) == 1 and timing.stamps and timing.stamps.timed:
+            zones = zones_in_name(self.table.names[first], self.zone)
+            alike = [column for column in ends if zones_in_name(self.table.names[column], self.zone) in (zones, [])]
+            if alike and not self._says_end(self.words[first]):
+                timing.stamps.end, timing.end_columns = self._stamps(alike[0])[0], alike[:1]
+
+    def _apply_zone_column(self, stamps: Stamps, column: int) -> None:
+        """Take the offset from a column of abbreviations (PST, PDT) or offsets beside stamps that have none."""
+        named = [
+            c
+            for c, spoken in enumerate(self.words)
+            if spoken & {"timezone", "tz", "zeitzone"} or {"time", "zone"} <= spoken
+        ]
+        if not named or (stamps.offset[stamps.state == READ] != NO_OFFSET).all():
+            return
+        if zones_in_name(self.table.names[column], self.zone):
+            return
+        source = min(named, key=lambda other: (other < column, abs(other - column)))
+        distinct, which = np.unique(self.table.columns[source], return_inverse=True)
+        for number, cell in enumerate(distinct[:50]):
+            rows = (which == number) & (stamps.offset == NO_OFFSET)
+            offset = abbreviation_offset(show(cell).lower(), self.zone)
+            zones = zones_in_name(re.sub(r"^(?=[-+]\d)", "UTC", show(cell)), self.zone)
+            if offset is not None:
+                stamps.offset[rows] = offset
+            elif zones:
+                stamps.zones.append((zones[0], rows))
+
+
+def _set_day_of_year(stamps: Stamps, day: Ints) -> None:
+    """Fill in month and day from the days since 1 January."""
+    years = stamps.calendar("ymd")[0].astype(np.int64)
+    years = np.where(years < 0, 2000 if day.max() == 365 else 2001, years)
+    dates = (years - 1970).astype("M8[Y]").astype("M8[D]") + day
+    stamps.state[(day < 0) | (dates.astype("M8[Y]").astype(np.int64) != years - 1970)] = UNREADABLE
+    months = dates.astype("M8[M]")
+    stamps.month[:], stamps.day[:] = months.astype(np.int64) % 12 + 1, (dates - months).astype(np.int64) + 1
