@@ -7,7 +7,8 @@ from .device import GridDevice
 
 if TYPE_CHECKING:
     from .feeder import Feeder
-    from .linear import LinearModel, RadialModel
+    from .linear import LinearModel
+    from .radial import RadialModel
 
 __all__ = ["Feeder", "GridDevice", "LinearModel", "RadialModel"]
 
@@ -17,4 +18,4 @@ if not TYPE_CHECKING:
         """Load the kernel on first use, so that a scenario without a feeder does not wait for it."""
         if name not in __all__:
             raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
-        return getattr(import_module(".feeder" if name == "Feeder" else ".linear", __name__), name)
+        return getattr(import_module(".feeder", __name__), name)

@@ -1,13 +1,14 @@
 """Where devices and switches are: from the names that users write to nodes and conductors."""
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 import numpy as np
 
 from cosim import suggest
 
 from .network import CONSUMER, DEVICE, Mask, ModelError, Network, Records, load_records
-from .solver import Passive
+from .solver import Passive, Solver
 
 Pairs = list[tuple[int, int]]
 
@@ -94,7 +95,7 @@ class Places:
 
     def _name(self, pairs: Pairs) -> str:
         network = self._network
-        bus, highs, low = network.buses[network.bus[pairs[0][0]]], [high for high, _ in pairs], pairs[-1][1]
+        bus, highs, low = network.buses[int(network.bus[pairs[0][0]])], [high for high, _ in pairs], pairs[-1][1]
         phases = [node for node in network.nodes_of[bus] if not network.neutral[node]]
         if low == network.ground and len(highs) == 1:
             return network.labels[highs[0]]
@@ -103,13 +104,13 @@ class Places:
         numbers = [0 if node == network.ground else network.phase[node] for node in dict.fromkeys([*highs, low])]
         return ".".join(map(str, [bus, *numbers]))
 
-    def records(self, places: Sequence[str], first_owner: int, p_sign: float, q_sign: float) -> Records:
+    def records(self, places: Sequence[str], p_sign: float, q_sign: float) -> Records:
         """Constant-power loads for these devices, each sharing its power equally among its pairs of nodes."""
         known = {place: self.pairs(place) for place in set(places)}
         rows = [(k, len(known[place]), *pair) for k, place in enumerate(places) for pair in known[place]]
         owner, count, high, low = np.array(rows, dtype=np.int64).reshape(-1, 4).T
         records = load_records(len(rows))
-        records["owner"], records["high"], records["low"], records["role"] = first_owner + owner, high, low, DEVICE
+        records["owner"], records["high"], records["low"], records["role"] = owner, high, low, DEVICE
         records["p"], records["q"] = p_sign / count, q_sign / count
         a, b = self._passive.v[high], self._passive.v[low]
         # The two halves of a centre-tapped winding are opposed, where two of three phases are 120 degrees apart.
@@ -117,6 +118,24 @@ class Places:
         to_star = np.append(self._network.neutral, True)[low]
         records["rated"] = np.where(to_star, 1.0, np.where(opposed, 2.0, np.sqrt(3)))
         return records
+
+
+@lru_cache(maxsize=4)
+def places_on(network: Network) -> Places:
+    closed = Solver(network)
+    closed.switch({})
+    return Places(network, Passive(closed))
+
+
+def join_fleets(fleets: Sequence[Records], first_owner: int) -> Records:
+    """The records of several fleets as one, with their devices numbered on from `first_owner`."""
+    joined, first = load_records(sum(map(len, fleets))), 0
+    for records in fleets:
+        part = joined[first : (first := first + len(records))]
+        part[...] = records
+        part["owner"] += first_owner
+        first_owner = int(part["owner"].max()) + 1 if len(part) else first_owner
+    return joined
 
 
 def find_switch(network: Network, name: str) -> list[tuple[int, Mask]]:
@@ -150,11 +169,9 @@ def open_conductors(network: Network, switches: Mapping[str, str]) -> dict[int, 
     return {element: conductors for element, conductors in opened.items() if conductors.any()}
 
 
-def tap_positions(network: Network, taps: int | Sequence[int] | Mapping[str, int] | None) -> dict[int, float]:
+def tap_positions(network: Network, taps: int | Sequence[int] | Mapping[str, int]) -> dict[int, float]:
     """The position that `taps` gives to each stepper that it names."""
     steppers = {network.steppers[k].name: k for k in network.taps}
-    if taps is None:
-        return {}
     if isinstance(taps, int):
         taps = [taps] * len(steppers)
     if not isinstance(taps, Mapping):

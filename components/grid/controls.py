@@ -161,7 +161,10 @@ class Controls:
         )
 
     def blank_memory(self) -> list[Memory]:
-        return [dict(wanted=0, due=_NEVER, reversed=0, reversal_due=_NEVER, opened=-_NEVER) for _ in self._controls]
+        return [
+            {"wanted": 0, "due": _NEVER, "reversed": 0, "reversal_due": _NEVER, "opened": -_NEVER}
+            for _ in self._controls
+        ]
 
     def enlist(self, memories: list[Memory], held: set[int]) -> None:
         """After switching: the controls act again, except those without supply and those of the `held` elements."""

@@ -40,7 +40,7 @@ class GridDevice(Component):
     at: Annotated[str | list[str] | None, BeforeValidator(_as_text)] = None
     """Where each device is: "675.1" (to ground), "675.1.2" (between phases), "675" (all phases) or a bus index."""
     count: Annotated[int, Field(ge=1, le=1_000_000)] | None = None
-    """The number of devices. Without `at`, the seed spreads them over the feeder's loads, each connected as its host."""
+    """The number of devices. Without `at`, the seed spreads them over the feeder's loads, connected like those."""
 
     p_kw = Output("kW", phase="apply", doc="Active power.")
     q_kvar = Output("kvar", phase="apply", doc="Reactive power.")

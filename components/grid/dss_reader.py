@@ -20,6 +20,7 @@ from .network import (
     Element,
     Floats,
     Indices,
+    Mask,
     ModelError,
     Network,
     Records,
@@ -84,19 +85,19 @@ class Circuit:
         )
 
     def admittance(self, nodes: Indices) -> Complexes:
-        y: Complexes = self.element.Yprim.view(complex).reshape(len(nodes), -1).T
-        return y * np.outer(self.base_v[nodes], self.base_v[nodes]) / 1000
+        siemens = self.element.Yprim.view(complex).reshape(len(nodes), -1).T
+        return np.asarray(siemens * np.outer(self.base_v[nodes], self.base_v[nodes]) / 1000, complex)
 
     def voltages(self) -> Complexes:
         v = np.zeros(len(self.base_v), complex)
         for label, volts in zip(self.dss.YNodeOrder, self.dss.YNodeVarray.view(complex).tolist(), strict=True):
             v[self.index[label.lower()]] = volts
-        return v / self.base_v
+        return np.asarray(v / self.base_v, complex)
 
     def rebuild(self) -> None:
         self.solution.BuildYMatrix(2, True)
 
-    def opened(self) -> np.ndarray[Any, np.dtype[np.bool_]]:
+    def opened(self) -> Mask:
         element = self.element
         count = element.NumConductors
         rows = [
@@ -105,7 +106,7 @@ class Circuit:
         ]
         return np.array(rows).ravel()
 
-    def connect(self, opened: np.ndarray[Any, np.dtype[np.bool_]]) -> None:
+    def connect(self, opened: Mask) -> None:
         """Open these conductors of the active element, and close the others."""
         count = self.element.NumConductors
         for k, is_open in enumerate(opened.tolist()):
@@ -283,7 +284,7 @@ def _some(names: list[str]) -> str:
 
 
 def _read_producer(circuit: Circuit, network: Network, name: str, model: int, records: Records, v: Complexes) -> None:
-    """OpenDSS applies irradiance, efficiency, dispatch and limits; the setting is worked back from the power that results."""
+    """OpenDSS applies irradiance, efficiency, dispatch and limits, so the setting is worked back from the result."""
     records["role"] = PRODUCER
     if model == 3 and name.startswith("generator."):
         network.beyond_kernel.append(f"{name} holds its voltage")

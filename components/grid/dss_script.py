@@ -251,8 +251,8 @@ class Script:
             if inner and inner[0][0] and any(key.startswith(inner[0][0]) for key in ("file", "sngfile", "dblfile")):
                 inner[0] = inner[0][0], self._quoted(_bare(inner[0][1]))
                 text = _join(inner)
-                opener, closer = next((pair for pair in ("()", "[]", "{}") if pair[1] not in text), "''")
-                found[k] = name, f"{opener}{text}{closer}"
+                marks = next((pair for pair in ("()", "[]", "{}") if pair[1] not in text), "''")
+                found[k] = name, marks[0] + text + marks[1]
         return found
 
     def _quoted(self, name: str) -> str:

@@ -79,7 +79,7 @@ def _repair_dead_bases(script: Script) -> None:
 
 
 class OpenDss(Solver):
-    """Hands each solve to OpenDSS. Regulators and capacitors stay under our controls, and inverter controls under its own."""
+    """Hands each solve to OpenDSS. Regulators and capacitors stay under our controls, and inverters under its own."""
 
     def __init__(
         self, network: Network, devices: Records, tolerance: float, commands: list[str], shapes: str | None

@@ -41,8 +41,8 @@ def load_model(
         source = BUNDLED[source.lower()]
     if isinstance(source, Path) and source.suffix.lower() == ".json":
         source = source.read_bytes()
-    key = (hashlib.sha256(source).digest() if isinstance(source, bytes) else source, shapes, phases)
-    key += (_digest(source),) if isinstance(source, Path) else ()
+    content = _digest(source) if isinstance(source, Path) else None
+    key = hashlib.sha256(source).digest() if isinstance(source, bytes) else source, content, shapes, phases
     files, model = _cache.pop(key, ({}, None))
     if model is None or any(
         not path.is_file() or locate(path) != path or _digest(path) != old for path, old in files.items()
@@ -60,6 +60,24 @@ def load_model(
     if len(_cache) > _KEPT:
         del _cache[next(iter(_cache))]
     return model
+
+
+def remarks(model: Model, solver: str, regulators: str, step_s: float) -> list[str]:
+    """What the user must know about a run of this model with these settings."""
+    network = model.network
+    found = list(network.notices)
+    if network.beyond_kernel and solver == "auto":
+        first, *others = network.beyond_kernel
+        more = f" (and {len(others)} more like it)" if others else ""
+        program = "OpenDSS" if model.program == "opendss" else model.program
+        found.append(f"solved by {program}, which is slower than cosim's kernel, because {first}{more}")
+    for regulator in network.regulators if regulators != "fixed" else ():
+        if regulator.forward.band < abs(regulator.volts_per_tap):
+            name = network.steppers[regulator.stepper].name
+            found.append(f"the band of regulator {name} is narrower than one tap, so it may never get inside it")
+    if regulators == "timed" and step_s > 300 and any(regulator.tap_delay_s for regulator in network.regulators):
+        found.append('regulators move one tap a step at most; with steps this long, consider regulators = "instant"')
+    return found
 
 
 def _read(source: str | Path | bytes, locate: Callable[[Path], Path], shapes: str | None, phases: int | None) -> Model:

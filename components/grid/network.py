@@ -122,7 +122,7 @@ class Sensor:
 
 @dataclass(frozen=True)
 class Setting:
-    """What a regulator holds, in its sensor's units: `|v + compensation * i| - drop * |i|` within `band` of `target`."""
+    """A regulator holds `|v + compensation * i| - drop * |i|` in a `band` around `target`, in its sensor's units."""
 
     target: float
     band: float
@@ -248,5 +248,9 @@ class Network:
 
     @cached_property
     def taps(self) -> list[int]:
-        """The steppers that are tap changers; the others are capacitors."""
+        """The steppers that are tap changers."""
         return [k for k, stepper in enumerate(self.steppers) if self.elements[stepper.element].transforms]
+
+    @cached_property
+    def capacitors(self) -> list[int]:
+        return [k for k in range(len(self.steppers)) if k not in self.taps]

@@ -88,7 +88,7 @@ def hold(tally: Floats, seconds: float) -> None:
 
 
 @compiled
-def flows(
+def _flows(
     v: Complexes, y: Complexes, nodes: Indices, spans: Records, conductors: Indices, p: Floats, q: Floats
 ) -> None:
     """Write the power into each of these conductors (rows of element and conductor)."""
@@ -96,6 +96,10 @@ def flows(
         span, conductor = spans[conductors[k, 0]], conductors[k, 1]
         power = v[nodes[span.conductor + conductor]] * conductor_current(v, y, nodes, span, conductor).conjugate()
         p[k], q[k] = power.real, power.imag
+
+
+def write_flows(solver: Solver, conductors: Indices, p_kw: Floats, q_kvar: Floats) -> None:
+    _flows(solver.v, solver.y, solver.layout.nodes, solver.layout.spans, conductors, p_kw, q_kvar)
 
 
 def blank_tally() -> Floats:

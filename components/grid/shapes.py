@@ -4,7 +4,7 @@ from datetime import datetime
 
 import numpy as np
 
-from .network import Floats, Shape
+from .network import CONSUMER, Floats, Network, Shape
 
 
 def shape_hour(local: datetime, kind: str) -> float:
@@ -50,3 +50,19 @@ class Shapes:
             last = shape.hours[-1]
             at = hour % last if hour > last > 0 else hour
             factors[:, shape.owners] = [[np.interp(at, shape.hours, shape.p)], [np.interp(at, shape.hours, shape.q)]]
+
+
+def rated_load_kw(
+    network: Network, shapes: Shapes, scale: Floats | float, hours: list[float], steps_h: Floats
+) -> Floats:
+    """The network's own load at rated voltage in each step; `hours` is empty where it follows no shapes."""
+    loads = network.loads[network.loads["role"] == CONSUMER]
+    weights = np.array(
+        [np.bincount(loads["owner"], loads["p"] * (loads["scaled"] == k), len(network.owners)) for k in (0, 1)]
+    )
+    totals = np.tile(weights.sum(axis=1), (len(steps_h), 1))
+    factors = np.ones((2, len(network.owners)))
+    for k, hour in enumerate(hours):
+        shapes.fill(factors, hour, steps_h[k])
+        totals[k] = weights @ factors[0]
+    return np.asarray(totals[:, 0] + scale * totals[:, 1], float)

@@ -52,7 +52,7 @@ class Solver:
         self.loads = np.concatenate([network.loads, network.loads[:0] if devices is None else devices])
         self.loads = self.loads.astype(network.loads.dtype)  # joining record arrays drops their padding
         self.draws = np.zeros(len(self.loads), DRAW)
-        self.factors = np.ones((2, max(len(network.owners), int(self.loads["owner"].max(initial=0)) + 1)))
+        self.factors = np.ones((2, int(self.loads["owner"].max()) + 1 if len(self.loads) else 0))
         self.factors[:, len(network.owners) :] = 0.0
         self.v = np.zeros(network.ground + 1, complex)
         self.totals = np.zeros(6)
@@ -67,7 +67,7 @@ class Solver:
         self._columns = np.concatenate([layout.nodes[layout.columns], high, low, low, high])
         stamps = slice(len(layout.y), None)
         self._all_slots = np.concatenate([layout.slots, layout.slots_of(self._rows[stamps], self._columns[stamps])])
-        self._values = np.concatenate([layout.y, np.zeros(4 * len(high))])
+        self._values: Complexes = np.concatenate([layout.y, np.zeros(4 * len(high), complex)])
         self.y = self._values[: len(layout.y)]
         self._lu = np.zeros(len(layout.pattern.rows) + 1, complex)
         self._scratch = np.zeros(network.ground, complex)
@@ -106,7 +106,7 @@ class Solver:
         self._pivot_slots = pattern.diagonal[places]
 
     def _choose_stand_ins(self, *choices: Complexes) -> None:
-        """Keep the `y0` that converges soonest: a share of each load as a rule, all of it where loads hold a section to ground."""
+        """Keep the `y0` that converges soonest: usually a share of each load, but all where loads ground a section."""
         counts = []
         for y0 in choices:
             self._use(y0)
@@ -255,7 +255,7 @@ class Model:
 
 
 class Passive:
-    """The network without its loads, devices and shunt capacitors, in the state of `solver`: what a small injection meets.
+    """What a small injection meets: the network in the state of `solver`, without loads, devices or capacitors.
 
     Attributes:
         v: The voltages with nothing connected.

@@ -112,7 +112,7 @@ def energized_nodes(network: Network, opened: Mapping[int, Mask]) -> Mask:
 
 
 def distances_km(network: Network, opened: Mapping[int, Mask]) -> Floats:
-    """Each node's distance along the lines from the nearest source; past an open switch only where there is no other way."""
+    """Each node's distance along the lines from the nearest source, crossing as few open switches as it can."""
     following: list[list[tuple[int, int, float]]] = [[] for _ in network.buses]
     for k in network.branches:
         element = network.elements[k]
