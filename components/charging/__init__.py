@@ -1,0 +1,6 @@
+"""Electric-vehicle charging: ports and their visits, and schedulers."""
+
+from .chargers import EvChargers
+from .scheduler import EvScheduler
+
+__all__ = ["EvChargers", "EvScheduler"]
