@@ -160,10 +160,14 @@ def find_switch(network: Network, name: str) -> list[tuple[int, Mask]]:
 
 
 def open_conductors(network: Network, switches: Mapping[str, str]) -> dict[int, Mask]:
-    """The open conductors of each element, once these switches are "open" or "closed". Later entries win."""
+    """The open conductors of each element, once these switches are "open" or "closed"."""
     opened = {k: element.opened for k, element in enumerate(network.elements) if element.opened.any()}
-    for name, state in switches.items():
+    names: dict[tuple[int, bytes], str] = {}
+    # Closing comes first, so that a line stays cut by its own open switch whatever the order of the table.
+    for name, state in sorted(switches.items(), key=lambda entry: entry[1] == "open"):
         for element, conductors in find_switch(network, name):
+            if (other := names.setdefault((element, conductors.tobytes()), name)) != name:
+                raise ModelError(f"'{other}' and '{name}' are the same switch; use one name for it throughout")
             before = opened.get(element, np.zeros_like(conductors))
             opened[element] = before | conductors if state == "open" else before & ~conductors
     return {element: conductors for element, conductors in opened.items() if conductors.any()}

@@ -120,7 +120,13 @@ class Feeder(Component):
             self.embed("network", f"{self.name}.json", source)
         elif not isinstance(source, str):
             raise ModelError(f"should be a name, a file or a pandapower network, not {type(source).__name__}")
-        return load_model(source, lambda path: self.locate(path, "network"), self.load_shapes, self.phases)
+        return load_model(source, self._include, self.load_shapes, self.phases)
+
+    def _include(self, path: Path) -> Path:
+        try:
+            return self.locate(path)
+        except InputError as error:
+            raise ModelError(str(error)) from None  # the reader adds the line that names the file
 
     def _check(self) -> None:
         grid, program = self._grid, self._model.program
@@ -192,10 +198,10 @@ class Feeder(Component):
     def retune(self, parameter: str) -> None:
         if parameter == "taps":
             given, before = tap_positions(self._grid, self.taps), dict(self.given_taps)
-            for k, position in given.items():
-                # An event on one entry of a table must not send the other regulators back to theirs.
-                if before.get(k) != position or before == given or not isinstance(self.taps, dict):
-                    self._operation.solver.move(k, position)
+            # An event on one entry of a table must not send the other regulators back to theirs.
+            new = dict(given.items() - before.items()) if isinstance(self.taps, dict) else {}
+            for k, position in (new or given).items():
+                self._operation.solver.move(k, position)
             self.given_taps = sorted(given.items())
         elif parameter == "regulators":
             self.memory["controls"] = self._operation.controls.blank_memory()

@@ -62,7 +62,7 @@ def linearise(solver: Solver, devices: Records, scale: float) -> LinearModel:
         v = solver.v
     else:
         raise ModelError(f"the feeder has no solution at a load scale of {scale:g} to base a linear model on")
-    at_devices = np.bincount(owner, share * abs(v[high] - v[low]) / devices["rated"], count) ** 2.0
+    at_devices = np.bincount(owner, share * abs(v[high] - v[low]) / devices["rated"], count).astype(float) ** 2
     return LinearModel(
         to_devices.real.copy(),
         to_devices.imag.copy(),

@@ -13,7 +13,7 @@ BUNDLED = {path.stem: path for path in sorted((Path(__file__).parent / "data").g
 AGREEMENT_PU = 1e-6
 _KEPT = 4
 
-_cache: dict[tuple[object, ...], tuple[dict[Path, bytes], Model]] = {}
+_cache: dict[tuple[object, ...], tuple[dict[Path, tuple[Path, bytes]], Model]] = {}
 
 
 def _digest(path: Path) -> bytes:
@@ -44,14 +44,12 @@ def load_model(
     content = _digest(source) if isinstance(source, Path) else None
     key = hashlib.sha256(source).digest() if isinstance(source, bytes) else source, content, shapes, phases
     files, model = _cache.pop(key, ({}, None))
-    if model is None or any(
-        not path.is_file() or locate(path) != path or _digest(path) != old for path, old in files.items()
-    ):
+    if model is None or any(not path.is_file() or (locate(path), _digest(path)) != old for path, old in files.items()):
         files = {}
 
         def noted(path: Path) -> Path:
             found = locate(path)
-            files[path] = _digest(found)
+            files[path] = found, _digest(found)
             return found
 
         model = _read(source, noted, shapes, phases)
