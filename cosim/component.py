@@ -139,7 +139,10 @@ class Component:
     @overload
     def component(self, name: str, kind: type[C], *, key: str | None = None) -> C: ...
     def component(self, name: str, kind: type[Component] | None = None, *, key: str | None = None) -> Component:
-        """Return the component that the parameter `key` names, set up, and checked to be of that kind."""
+        """Return the component that the parameter `key` names, set up, and checked to be of that kind.
+
+        It counts as upstream: in a phase that both have, it runs first.
+        """
         return self._member.find(name, kind or Component, key)
 
     def declare(

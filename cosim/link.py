@@ -11,15 +11,18 @@ from .component import Component
 
 _Indices = NDArray[np.intp] | NDArray[np.bool_] | slice
 _ALL = slice(None)
-_UNDECIDED = np.iinfo(np.int64).max
-_GONE = _UNDECIDED - 1
+GONE = int(np.iinfo(np.int64).max)
+UNDECIDED = GONE - 1
 
 
 @dataclass
-class _Message:
+class Message:
+    """Values in flight. Nothing in it needs a look before `due_ns`."""
+
     sent_ns: int
     values: list[NDArray[np.generic]]
     arrival_ns: NDArray[np.int64]
+    due_ns: int = UNDECIDED
 
 
 @dataclass(eq=False)
@@ -44,18 +47,20 @@ class Route:
     labels: list[str]
     ports: list[str]
     command: bool
-    _flying: dict[int, _Message] = field(default_factory=dict, repr=False)
+    _flying: dict[int, Message] = field(default_factory=dict, repr=False)
 
     def deliver(self, number: int, arrival_ns: ArrayLike, elements: _Indices = _ALL) -> None:
         """Let message `number` arrive for these elements, at one time or one each, now or later.
 
         The receiver takes it at its first step at or after that time, unless it has a newer one by then.
         """
-        self._flying[number].arrival_ns[elements] = arrival_ns
+        message = self._flying[number]
+        message.arrival_ns[elements] = arrival_ns
+        message.due_ns = 0
 
     def drop(self, number: int, elements: _Indices = _ALL) -> None:
         """Lose message `number` for these elements."""
-        self._flying[number].arrival_ns[elements] = _GONE
+        self.deliver(number, GONE, elements)
 
 
 class Link(Component):

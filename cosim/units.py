@@ -7,7 +7,7 @@ from typing import Any
 from .errors import InputError
 
 _PLAIN = ("", "pu", "1")
-_CURRENCIES = "USD EUR GBP CHF JPY CNY INR AUD CAD NZD NOK SEK DKK PLN BRL".split()
+_CURRENCIES = ["USD", "EUR", "GBP", "CHF", "JPY", "CNY", "INR", "AUD", "CAD", "NZD", "NOK", "SEK", "DKK", "PLN", "BRL"]
 _SYMBOLS = {"$": "USD", "\u20ac": "EUR", "\u00a3": "GBP", "%": "percent", "\u00b0C": "degC", "\u00b0F": "degF"}
 _POWER = r"(?<![A-Za-z])([kKMG]?)((?i:varh?|va|wh?))(?![A-Za-z])"
 _SPELLING = {"var": "var", "varh": "var*h", "va": "VA", "w": "W", "wh": "Wh"}

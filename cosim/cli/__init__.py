@@ -1,0 +1,55 @@
+"""The `cosim` command. Each command imports what it needs when it runs, so that `--help` is quick."""
+
+import logging
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from ..errors import InputError, RunError
+from . import catalogue, inspect, recordings, running
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command()(running.run)
+app.command()(running.check)
+app.command("list")(catalogue.list_)
+app.command()(inspect.inspect)
+app.command()(recordings.info)
+app.command()(recordings.export)
+app.command()(running.replay)
+app.command()(running.resume)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"cosim {version('cosim-engine')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _cosim(
+    version: Annotated[bool, typer.Option("--version", callback=_version, is_eager=True, help="Show it.")] = False,
+) -> None:
+    """Co-simulate power grids, radio networks and their controllers. Start with: cosim run district-day"""
+    from .console import Notices
+
+    logger = logging.getLogger("cosim")
+    logger.handlers, logger.propagate = [Notices()], False
+
+
+def main() -> None:
+    """Run the command line. Exit status: 0 done, 1 the run failed, 2 bad input, 130 interrupted."""
+    try:
+        app(prog_name="cosim")
+    except (InputError, RunError, OSError) as error:
+        if os.environ.get("COSIM_TRACEBACK"):
+            raise
+        from .console import say
+
+        say("error", str(error), "bold red")
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except KeyboardInterrupt:
+        sys.exit(130)

@@ -1,0 +1,45 @@
+"""Keeping the interpreter from disturbing a run: Ctrl-C in mid-instant, and garbage collection in a paced step."""
+
+import gc
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def deferred_interrupt(request_stop: Callable[[], bool]) -> Iterator[None]:
+    """Turn Ctrl-C, or a polite kill, into a request to stop between instants. `request_stop` says if one is pending.
+
+    A second Ctrl-C interrupts at once, for a component that hangs.
+    """
+
+    def handle(number: int, frame: object) -> None:
+        if request_stop():
+            raise KeyboardInterrupt
+
+    defaults = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+    main = threading.current_thread() is threading.main_thread()
+    # A program that has its own handler keeps it.
+    taken = [number for number, default in defaults.items() if main and signal.getsignal(number) == default]
+    for number in taken:
+        signal.signal(number, handle)
+    try:
+        yield
+    finally:
+        for number in taken:
+            signal.signal(number, defaults[number])
+
+
+@contextmanager
+def manual_collection() -> Iterator[None]:
+    """Stop automatic garbage collection, and set what exists aside so that collecting between steps is quick."""
+    enabled = gc.isenabled()
+    gc.disable()
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
+        if enabled:
+            gc.enable()
