@@ -13,7 +13,10 @@ KNOTS_PER_BLOCK = 40 * KNOTS_PER_CORRELATION_TIME
 
 def correlation_root(correlation: ArrayLike, count: int) -> Floats:
     """What `correlate` needs to give `count` sites the stated correlation: one value for all pairs, or a matrix."""
-    matrix = np.asarray(correlation, dtype=float)
+    try:
+        matrix = np.asarray(correlation, dtype=float)
+    except ValueError:  # rows of unequal length
+        matrix = np.empty(0)
     if matrix.ndim == 0:
         if not 0.0 <= matrix <= 1.0:
             raise ValueError(f"one correlation for all pairs must lie between 0 and 1, not {matrix:g}")

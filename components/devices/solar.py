@@ -1,5 +1,6 @@
 """The `solar` component."""
 
+from functools import cached_property
 from typing import Annotated
 
 import numpy as np
@@ -88,12 +89,19 @@ class Solar(Renewable):
             missing = _IRRADIANCE[wired.index(False)]
             self.problem(f"inputs.{missing}", "missing; wire global irradiance alone, or global, direct and diffuse")
 
+    # A forecast may be asked for once everything is wired, which is before `initialize`.
+    @cached_property
+    def _ports(self) -> list[str]:
+        return [port for port in _WEATHER if port not in _IRRADIANCE or self.wired(port)]
+
+    @cached_property
+    def _dimming(self) -> float:
+        """Recorded data has its clouds in its mean already. A clear sky has not, and there they only take away."""
+        recorded = self.wired("available_pu" if self._site is None else "ghi_w_per_m2")
+        return 1.0 if recorded else 1.0 - self.cloud_cover * self.cloud_depth
+
     def initialize(self) -> None:
         super().initialize()
-        self._ports = [port for port in _WEATHER if port not in _IRRADIANCE or self.wired(port)]
-        # Recorded data has its clouds in its mean already. A clear sky has not, and there they only take away.
-        recorded = self.wired("available_pu" if self._site is None else "ghi_w_per_m2")
-        self._dimming = 1.0 if recorded else 1.0 - self.cloud_cover * self.cloud_depth
         self._sky = TickTable(self, self._sky_at)
         self._expected: TickTable | None = TickTable(self, self._modelled_ahead)
         if self._site is not None:

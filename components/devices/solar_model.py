@@ -81,7 +81,7 @@ def under_clouds(mean: float, ceiling: float, draw: float, cover: float, depth: 
     if mean <= 0.0 or mean >= ceiling:
         return mean
     shaded = min(cover, (1.0 - mean / ceiling) / depth)
-    if shaded <= 0.0 or shaded >= 1.0:
+    if shaded <= 1e-12 or shaded >= 1.0 - 1e-12:
         return mean
-    shadow = min(max(0.5 + (shaded - draw) / (SHADOW_EDGE * min(shaded, 1.0 - shaded)), 0.0), 1.0)
+    shadow = min(max(0.5 + (shaded - draw) / max(SHADOW_EDGE * min(shaded, 1.0 - shaded), 1e-13), 0.0), 1.0)
     return mean * (1.0 - depth * shadow) / (1.0 - depth * shaded)

@@ -5,6 +5,8 @@ when charging), a and b are the charging and discharging efficiencies and l is t
 constant power the equation is solved exactly, so no result depends on the step.
 """
 
+import math
+
 import numpy as np
 from numba.extending import register_jitable
 from numpy.typing import NDArray
@@ -53,8 +55,8 @@ def hours_until(target_kwh: float, energy_kwh: float, inflow: float, leak: float
     """When a constant inflow brings the store to `target_kwh`; infinity if it never does."""
     rate = inflow - leak * energy_kwh
     if rate == 0.0:
-        return np.inf
+        return math.inf
     effective = (target_kwh - energy_kwh) / rate
     if effective <= 0.0 or leak * effective >= 1.0:
-        return np.inf
-    return float(-np.log1p(-leak * effective) / leak) if leak > 0.0 else effective
+        return math.inf
+    return float(-np.log1p(-leak * effective) / leak if leak > 0.0 else effective)

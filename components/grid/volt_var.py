@@ -50,7 +50,7 @@ class VoltVar(Controller):
     q_set_kvar = Output("kvar", doc="Reactive power to inject; negative absorbs.")
     p_limit_kw = Output("kW", doc="The limit on active power. Only with `volt_watt`.")
     memory = State(record=False, doc="For each inverter, the last gradient step and the iterations since its restart.")
-    last_seen = State(initial=None, record=False, doc="Over a link: when the voltage last used was sent, and its q.")
+    last_seen = State(initial=None, record=False, doc="Over a link: the voltage last used, its time and its q.")
 
     def setup(self) -> None:
         self._fleets = [fleet for fleet in self.controlled if isinstance(fleet, GridDevice)]
@@ -169,10 +169,12 @@ class VoltVar(Controller):
 
     def _step_over_link(self) -> None:
         """Voltage and reactive power travel apart. An old voltage beside a new q would be corrected for twice."""
-        sent, q_kvar = self.written_ns("v_pu").copy(), self.q_kvar.copy()
+        sent, v_pu, q_kvar = self.written_ns("v_pu").copy(), self.v_pu.copy(), self.q_kvar.copy()
         if self.last_seen is not None:
-            q_kvar = np.where(sent == self.last_seen[0], self.last_seen[1], q_kvar)
-        self.last_seen = [sent, q_kvar]
+            last_sent, last_v_pu, last_q_kvar = self.last_seen
+            # The start is solved twice, so the time alone does not tell an old voltage.
+            q_kvar = np.where((sent == last_sent) & (v_pu == last_v_pu), last_q_kvar, q_kvar)
+        self.last_seen = [sent, v_pu, q_kvar]
         rules.gradient_step(
             self.v_pu, q_kvar, self.q_max_kvar, self._settings, self._restart, self.memory, self.q_set_kvar
         )

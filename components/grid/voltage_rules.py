@@ -42,8 +42,9 @@ def gradient_step(
     """
     for i in range(command.size):
         step, reference, cost, quadratic = settings[0, i], settings[1, i], settings[2, i], settings[3, i]
-        if not v_pu[i] > 0.0:  # no supply, or a power flow that diverged
-            command[i] = memory[0, i] = memory[1, i] = 0.0
+        if not v_pu[i] > 0.0:  # no supply, which ends the command, or a power flow that diverged, which keeps it
+            command[i] = 0.0 if v_pu[i] == 0.0 else command[i]
+            memory[0, i] = memory[1, i] = 0.0
             continue
         followed = abs(q_kvar[i] - command[i]) <= 1e-9 * q_max_kvar[i]
         count = memory[1, i] + 1.0 if followed and memory[1, i] < restart else 1.0
@@ -68,11 +69,11 @@ def curve_value(v_pu: float, curve: Floats) -> float:
 
 @numba.njit(cache=True)
 def curve_step(v_pu: Floats, rating: Floats, curve: Floats, response: float, idle: float, command: Floats) -> None:
-    """Move `command` by the share `response` of its way to the curve; without a voltage it is `idle` x rating."""
+    """Move `command` by the share `response` of its way to the curve; without supply it is `idle` x rating."""
     for i in range(command.size):
         if v_pu[i] > 0.0:
             command[i] += response * (rating[i] * curve_value(v_pu[i], curve) - command[i])
-        else:
+        elif v_pu[i] == 0.0:
             command[i] = idle * rating[i]
 
 
@@ -156,8 +157,8 @@ def cycle_growth(modes: NDArray[np.complex128], longest: int) -> Floats:
 
 def spectrum(matrix: Floats) -> NDArray[np.complex128]:
     """The eigenvalues that move a voltage."""
-    values = np.linalg.eigvals(matrix).astype(np.complex128)
-    return values[np.abs(values) > 1e-4 * np.abs(values).max()]
+    values: NDArray[np.complex128] = np.linalg.eigvals(matrix).astype(np.complex128)
+    return values[np.flatnonzero(np.abs(values) > 1e-4 * np.abs(values).max())]
 
 
 def restart_period(modes: NDArray[np.complex128]) -> int:
