@@ -71,7 +71,9 @@ class Residential(_Model):
             days.append(
                 Visits(arrival, departure, self._stated(departure, normal[3]), energy, np.arange(count), arrival)
             )
-        return cut_overlaps(_joined(days))
+        drawn = _joined(days)
+        visits = cut_overlaps(drawn)
+        return visits._replace(stated_ns=drawn.stated_ns + visits.departure_ns - drawn.departure_ns)
 
 
 class Poisson(_Model):

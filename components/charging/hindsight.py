@@ -10,18 +10,21 @@ from .requests import Floats
 def compare_with_hindsight(problem: Dispatch, drawn_kwh: Floats) -> tuple[dict[str, float | None], Floats]:
     """Figures that set the energy drawn in each slot beside the optimum, and the optimum's power in each slot.
 
-    The optimum delivers as much as the ports and the site allow, at the least cost. It knows no taper, minimum power or
-    network limit, so whoever delivers the same energy cannot cost less.
+    The optimum draws the same energy in all, at the least cost, so that leaving cars short never counts as a saving.
+    It knows no taper, minimum power or network limit, which makes it a lower bound.
     """
     plan, output = solve_centrally(problem)
+    extra_kwh = float(plan.sum() - drawn_kwh.sum())
+    if extra_kwh > 1e-6 * plan.sum():
+        plan, output = solve_centrally(problem, float(drawn_kwh.sum()))
     hours, best_kwh = problem.cars.slot_h, plan.sum(axis=1)
-    best = problem.cost(plan, output)
-    actual = problem._replace(place=np.zeros(1, np.int64)).cost(drawn_kwh[:, None], output)
+    as_one = problem._replace(place=np.zeros(1, np.int64))
+    idle, actual, best = (as_one.cost(kwh[:, None], output) for kwh in (0 * drawn_kwh, drawn_kwh, best_kwh))
     figures = {
-        "objective": actual,
-        "hindsight_objective": best,
-        "hindsight_gap_pct": 100 * (actual - best) / abs(best) if best else None,
-        "hindsight_extra_kwh": round(float(best_kwh.sum() - drawn_kwh.sum()), 6) + 0.0,
+        "objective": actual - idle,
+        "hindsight_objective": best - idle,
+        "hindsight_gap_pct": 100 * (actual - best) / abs(best - idle) if best != idle else None,
+        "hindsight_extra_kwh": max(round(extra_kwh, 4), 0.0) + 0.0,
         "supply_peak_kw": float((problem.base_kw + drawn_kwh / hours).max()),
         "hindsight_peak_kw": float((problem.base_kw + best_kwh / hours).max()),
     }

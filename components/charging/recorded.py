@@ -1,11 +1,12 @@
 """From charging records to visits at ports."""
 
+import re
 from collections import Counter
 from datetime import date, datetime
 from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from cosim import InputError
 
@@ -25,12 +26,19 @@ class Site(NamedTuple):
     """Figures for the summary."""
 
 
+def _date_from_text(moment: object) -> object:
+    """Left as text, a date would be read as its midnight."""
+    return (
+        date.fromisoformat(moment) if isinstance(moment, str) and re.fullmatch(r"\d{4}-\d\d-\d\d", moment) else moment
+    )
+
+
 class RecordedSite(GridDevice):
     """The parameters and the rules of a site that replays records."""
 
     sessions: str | None = None
     """A file of charging records."""
-    from_: Annotated[datetime | date | None, Field(alias="from", union_mode="left_to_right")] = None
+    from_: Annotated[datetime | date | None, BeforeValidator(_date_from_text), Field(alias="from")] = None
     """The date, or date and time, in the records that is played at the start. A date keeps the time of day."""
     request: Literal["delivered", "requested"] = "delivered"
     """What a recorded car asks for: the energy that it took, or the energy that its driver entered."""
@@ -119,7 +127,10 @@ class RecordedSite(GridDevice):
         assert moment is not None
         if not isinstance(moment, datetime):
             moment = datetime.combine(moment, self.clock.start.time())
-        return self.clock.start_ns + self.clock.at(moment)
+        try:
+            return self.clock.start_ns + self.clock.at(moment)
+        except InputError as error:
+            raise InputError(str(error), key="from") from None
 
     def _check_dates(self, visits: Visits, zero_ns: int) -> None:
         first, last = int(visits.arrival_ns.min()), int(visits.departure_ns.max())

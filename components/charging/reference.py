@@ -10,9 +10,10 @@ from .dispatch import Dispatch
 from .requests import Floats
 
 
-def solve_centrally(problem: Dispatch) -> tuple[Floats, Floats]:
+def solve_centrally(problem: Dispatch, total_kwh: float = np.inf) -> tuple[Floats, Floats]:
     """Return the cars' plans in kWh (slots by cars) and the generators' output (slots by columns).
 
+    All cars together get at most `total_kwh`.
     There is a variable only for the slots in which a car is present, and a constraint only for limits within reach.
     """
     import cvxpy as cp
@@ -47,6 +48,8 @@ def solve_centrally(problem: Dispatch) -> tuple[Floats, Floats]:
         by_cell = csr_array((most / hours[slot] / unit, (cell, entry)), (slots * places, len(slot)))
         constraints += [share >= 0, share <= 1, by_car @ share <= 1]
         constraints.append(cp.vec(u[:, :places], order="C") == by_cell @ share)
+        if np.isfinite(total_kwh):
+            constraints.append(most / unit @ share <= total_kwh / unit)
         cost += problem.unmet_cost() / marginal / unit * (cars.need_kwh.sum() - most @ share)
     elif places:
         constraints.append(u[:, :places] == 0)

@@ -60,7 +60,7 @@ def fill_valley(
     limit_kw: float = np.inf,
     *,
     start_kwh: Floats | None = None,
-    rule: StepRule = StepRule(),  # noqa: B008 (it is frozen)
+    rule: StepRule = StepRule(),
     tolerance: float = 1e-7,
     rounds: int | None = None,
     exchange: Exchange | None = None,
