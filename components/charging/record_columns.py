@@ -64,6 +64,10 @@ def recognise(data: DataFile) -> Found:
     names = data.columns[:300]
     spoken = {name: " ".join(data.words(place)) for place, name in enumerate(names, 1)}
     kinds = {name: data.kind(place) for place, name in enumerate(names, 1)}
+    # Numbers are dates only if they are large: Unix time, or the days of a spreadsheet.
+    timed = kinds | {
+        n: "serial" for n in names if kinds[n] == "number" and _is_moment(spoken[n]) and _is_large(data, n)
+    }
     numeric = [name for name in names if kinds[name] in ("number", "empty")]
     energies = [name for name in numeric if _says(_ENERGY, spoken[name]) and not _says(_NOT_ENERGY, spoken[name])]
     energies.sort(key=lambda n: (kinds[n] == "empty", not _says("delivered|total|charged|geladen", spoken[n])))
@@ -78,9 +82,9 @@ def recognise(data: DataFile) -> Found:
 
     ports = whole(_PORT)
     return Found(
-        arrival=_moments(_ARRIVAL, _DEPARTURE, spoken, kinds, stated=False) or _only_moment(spoken, kinds),
-        departure=_moments(_DEPARTURE, (), spoken, kinds, stated=False),
-        stated_departure=_moments(_DEPARTURE, (), spoken, kinds, stated=True),
+        arrival=_moments(_ARRIVAL, _DEPARTURE, spoken, timed, stated=False) or _only_moment(spoken, kinds),
+        departure=_moments(_DEPARTURE, (), spoken, timed, stated=False),
+        stated_departure=_moments(_DEPARTURE, (), spoken, timed, stated=True),
         duration=[name for pattern in _STAY for name in spans if _says(pattern, spoken[name])],
         energy=[name for name in energies if not _says(_ASKED, spoken[name])],
         requested_energy=[name for name in energies if _says(_ASKED, spoken[name])],
@@ -88,6 +92,15 @@ def recognise(data: DataFile) -> Found:
         station=whole(*_STATION) or ports or whole(_SITE),
         port=ports,
     )
+
+
+def _is_moment(spoken: str) -> bool:
+    return _says("|".join(_ARRIVAL + _DEPARTURE), spoken) and not _says(_NOT_A_MOMENT, spoken)
+
+
+def _is_large(data: DataFile, name: str) -> bool:
+    cells = [cell for cell in data.text(name)[:200] if cell[:1].isdigit()]
+    return 2 * sum(bool(re.match(r"\d{5}|\d[.,]\d+[eE]", cell)) for cell in cells) > len(cells)
 
 
 def _is_span(spoken: str) -> bool:
@@ -111,21 +124,20 @@ def _moments(
     eligible.sort(key=lambda name: (_says(_CHARGING, spoken[name]), not _says("utc|gmt", spoken[name])))
     for pattern in ranks:
         named = [name for name in eligible if _says(pattern, spoken[name]) and not _is_stay(spoken[name], kinds[name])]
-        dates = [name for name in named if kinds[name] in ("date", "datetime")]
+        dates = [name for kind in ("datetime", "date", "serial") for name in named if kinds[name] == kind]
         clocks = [name for name in named if kinds[name] == "clock"]
-        numbers = [name for name in named if kinds[name] == "number" and not _says("hours?|day", spoken[name])]
-        if clocks and not dates and numbers:
-            dates = numbers  # days of a spreadsheet
+        if dates and not clocks and kinds[dates[0]] != "datetime" and _says("date", spoken[dates[0]]):
+            clocks = [
+                n for n in named if kinds[n] in ("number", "serial") and n != dates[0] and _says("time", spoken[n])
+            ]
         if clocks and dates:
             found.append([dates[0], clocks[0]])
         elif clocks and against:  # one date for the whole row
             found += [[name, clocks[0]] for name in spoken if kinds[name] in ("date", "datetime")][:1]
         elif clocks:
             found.append([clocks[0]])
-        elif len(numbers) == 2 and _says("date", spoken[numbers[0]]) and not _says("date", spoken[numbers[1]]):
-            found.append(numbers)
         else:
-            found += [[name] for name in sorted(dates, key=lambda name: kinds[name] == "date") or numbers]
+            found += [[name] for name in dates]
     return found
 
 

@@ -199,7 +199,7 @@ def _choose(data: DataFile, found: Found, given: SessionColumns, notices: list[s
     }
     taken = {name for names in chosen.values() for name in names}
     for role in SessionColumns.model_fields:
-        if role in chosen or {role, *chosen} >= {"departure", "duration"} and role in ("departure", "duration"):
+        if role in chosen or ({role, *chosen} >= {"departure", "duration"} and role in ("departure", "duration")):
             continue
         candidates = [[each] if isinstance(each, str) else each for each in getattr(found, role)]
         candidates = [names for names in candidates if names[-1] not in taken]
@@ -301,8 +301,8 @@ def _implausible(sessions: Sessions) -> list[str]:
 def inspect_records(data: DataFile, options: dict[str, Any]) -> dict[str, Any] | None:
     """Describe charging records for `cosim inspect`, or return None if the file does not look like any.
 
-    `options` are the keys given on the command line. The result has `facts` to show, `notices`, the `start` of the data
-    in Unix nanoseconds, and the component's `name` and `table` for a scenario.
+    `options` are the keys given on the command line. The result has a `title`, `facts` to show, `notices`, the `span`
+    of the data in Unix nanoseconds, and the component's `name` and `table` for a scenario.
     """
     found = recognise(data)
     ends = found.departure or found.duration

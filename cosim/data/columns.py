@@ -74,17 +74,16 @@ class NumberReader:
             decimal, notice = choose_decimal(cells, lambda: self.marks_in_file, self.table.decimal)
             if notice:
                 self.table.notices.append(f'in "{self.table.names[column]}", {notice}')
-        values, self.cell_units[column], unreadable = read_numbers(cells, decimal)
+        values, self.cell_units[column], unreadable = read_numbers(
+            cells, decimal, split_unit(self.table.names[column])[1]
+        )
         return values, unreadable
 
     def unit(self, column: int, speak: bool = False) -> str | None:
         name = self.table.names[column]
         if column not in self.cell_units and self.table.kind(column) == "number":
             self._parse(column)
-        in_cells, in_name = self.cell_units.get(column), split_unit(name)[1]
-        if in_cells == "currency" and in_name:
-            in_cells = None  # "$31.50" under "Price [$/MWh]"
-        unit = in_cells or in_name or self._from_unit_column(column)
+        unit = split_unit(name)[1] or self.cell_units.get(column) or self._from_unit_column(column)
         if unit is None and speak and (written := unknown_unit(name)):
             self.table.notices.append(f'"{written}" in "{name}" is not a known unit, so none is taken (set `unit`)')
         return unit

@@ -28,12 +28,17 @@ def read_delimited(content: bytes, separator: str | None, header: int | None) ->
     if declared := re.match(rb'(?i)"?sep=(.)"?[^\w\n]*(?=\n)', content):
         separator, content = separator or show(declared[1]), content[declared.end() :]
     try:
+        content = _unwrap(content)
         separator = separator or _find_separator(_head(content))
         if separator == " ":
             content = _single_spaces(content)
         head, lines = _rows(_head(content), separator, HEAD)
+        if any(cell.count("\n") > 3 and cell.endswith("\n") for cell in (head[-1] if 0 < len(head) < 3 else ())):
+            raise DataError(f"line {[0, *lines][-2] + 1} opens a quote that takes in the rows below it. Close it.")
         layout = find_layout(head, header)
         check_shape(0, len(layout.names))
+        if len(layout.names) == 1:  # an empty cell, unlike an empty line, is a missing value
+            content = re.sub(rb'(?m)^""$', b"NaN", content) if b'""' in content else content
         skipped = lines[layout.skip - 1] if layout.skip else 0
         table = _split(content, skipped, separator, layout)
     except csv.Error as error:
@@ -58,6 +63,14 @@ def _rows(text: str, separator: str, most: int | None = None) -> tuple[list[list
         rows.append(row)
         lines.append(reader.line_num)
     return rows, lines
+
+
+def _unwrap(content: bytes) -> bytes:
+    """A spreadsheet that did not know the separator saves each whole line as one quoted cell."""
+    lines = [line for line in _head(content).split("\n") if line]
+    if not lines or not all(re.fullmatch(r'"([^"]|"")*"', line) for line in lines[-20:]) or is_number(lines[-1]):
+        return content
+    return re.sub(rb'(?m)^"(.*)"$', rb"\1", content).replace(b'""', b'"')
 
 
 def _single_spaces(content: bytes) -> bytes:
@@ -165,7 +178,8 @@ def _check_rows(rows: list[list[str]], numbers: Ints, ends: list[int], layout: L
                 raise DataError(f"line {numbers[place]} opens a quote that takes in the rows below it. Close it.")
         if len(row) == width or all(cell_kind(cell) in ("text", "empty") for cell in row):
             continue
-        if row[0].startswith("#"):
+        undated = layout.dated and all(cell_kind(cell) in ("text", "empty", "number") for cell in row)
+        if row[0].startswith("#") or (undated and cell_kind(row[0]) == "text"):
             continue
         if len(row) < named and cell_kind(row[0]) != "text":
             short.append(int(numbers[place]))

@@ -18,8 +18,9 @@ from .cells import Floats, show
 from .columns import NumberReader, select_rows
 from .formats import open_table
 from .moments import read_moments
-from .problems import DataError
-from .quantities import as_power, common_unit
+from .problems import DataError, OpenChoice
+from .quantities import as_power, common_unit, known_unit
+from .stamps import NO_OFFSET
 from .timeline import Choices, Timeline, TimelineBuilder
 from .timing import TimeReader, Timing
 from .zones import SECOND, read_zone, zones_in_name
@@ -34,8 +35,10 @@ class Series(Timeline):
 
     labels: list[str]
     unit: str | None
+    written_unit: str | None  # the file's own, where the caller gave another
     time_columns: list[str]
     time_form: str
+    zone_stated: bool  # by the file or the caller, and not just the default
 
 
 class DataFile:
@@ -183,19 +186,32 @@ class DataFile:
                 if np.isnan(values[:, column]).all():
                     raise DataError(f'"{full[column]}" has no values. Choose another `column`.')
             if unit is None:
-                unit = common_unit(values, [self._numbers.unit(place, speak=True) for place in places], full)
+                written = unit = common_unit(values, [self._numbers.unit(place, speak=True) for place in places], full)
+            else:
+                written, unit = names.split_unit(full[0])[1], known_unit(unit)
+            written = None if written == unit else written
             choices = Choices(
                 self._zones(timing.columns), self._date_order, step_ns, stamps, repeats, skipped_hour, during
             )
             line = TimelineBuilder(self._table, timing, values, choices).build()
-            line, unit = as_power(line, names.read_unit(unit or "") or unit, full, energy, self._table.notices.append)
+            line, unit = as_power(line, unit, full, energy, self._table.notices.append)
         labels = [names.split_unit(name)[0] or name for name in full]
         if len(set(labels)) < len(labels):
             labels = (
                 full if len(set(full)) == len(full) else [f"{n} {p + 1}" for n, p in zip(full, places, strict=True)]
             )
         used = [self._table.names[column] for column in timing.columns + timing.end_columns]
-        return Series(**vars(line), labels=labels, unit=unit, time_columns=used, time_form=timing.form)
+        offsets = timing.stamps is not None and bool((timing.stamps.offset != NO_OFFSET).any() or timing.stamps.zones)
+        stated = self._zone_given or offsets or bool(zones_in_name(" ".join(used), self._zone))
+        return Series(
+            **vars(line),
+            labels=labels,
+            unit=unit,
+            written_unit=written,
+            time_columns=used,
+            time_form=timing.form,
+            zone_stated=stated,
+        )
 
     def _timing(self, chosen: list[int] | None, values: list[int], step: int | None) -> Timing:
         if step is not None and not 0 < step * max(len(self), 1) < 2**62:
@@ -212,7 +228,8 @@ class DataFile:
         if step is None:
             raise DataError(
                 'no column of times was found. If it has none, set the `step` between its rows, such as "1 s"; if it has, '
-                f"name it with `time` and give its `time_format`. The columns are {names.listed(self._table.names)}."
+                f"name it with `time` and give its `time_format`. The columns are {names.listed(self._table.names)}.",
+                example=None if self._times.named_like_time(values) else {"step": "1 s"},
             )
         if chosen is None and (doubtful := self._times.named_like_time(values)):
             self._table.notices.append(f'"{doubtful}" is not used as the time: rows follow each other by `step`')
@@ -253,4 +270,8 @@ class DataFile:
             yield
         except DataError as error:
             where = "" if error.row is None else f", {self._table.line_word} {self._table.lines[error.row]}"
-            raise InputError(f"{self.name}{where}: {error}") from None
+            if error.example is None:
+                raise InputError(f"{self.name}{where}: {error}") from None
+            choice = OpenChoice(f"{self.name}{where}: {error}")
+            choice.example = error.example
+            raise choice from None

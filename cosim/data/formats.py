@@ -19,7 +19,6 @@ from .table import HEAD, Layout, Table, cell_kind, find_layout, from_rows, trim
 
 _NOT_READ = {
     b"\xd0\xcf\x11\xe0": "it is an old (.xls) or password-protected workbook. Save it as .xlsx or .csv.",
-    b"\x89HDF": "it is an HDF5 file. For a recording, `cosim info` lists its signals, and a `series` plays any of them.",
     b"%PDF": "it is a PDF. Export the data as .csv or .xlsx.",
 }
 
@@ -33,6 +32,8 @@ def open_table(
     for magic, message in _NOT_READ.items():
         if content.startswith(magic):
             raise DataError(message)
+    if any(content.startswith(b"\x89HDF", start) for start in (0, *(2**power for power in range(9, 24)))):
+        raise DataError("it is an HDF5 file. Of a recording, cosim info lists the signals, and a series plays any.")
     if content.startswith(b"PK\x03\x04"):
         table = _read_workbook(content, sheet, header)
     elif sheet is not None:

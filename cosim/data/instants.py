@@ -10,7 +10,7 @@ import numpy as np
 
 from .cells import Floats, Ints, Mask
 from .stamps import NO_OFFSET, Stamps
-from .zones import DAY, HOUR, NO_TIME, SECOND, USUAL_ZONES, clock_changes, localize, to_datetime
+from .zones import DAY, HOUR, NO_TIME, SECOND, USUAL_ZONES, clock_changes, localize, standard_time, to_datetime
 
 
 @dataclass
@@ -107,6 +107,5 @@ def zones_changing_at(wall: int, back: bool) -> list[str]:
 
 def offset_name(zone: tzinfo, instant: int) -> str:
     """The zone's standard time around an instant, as the `timezone` key takes it."""
-    offsets = [to_datetime(instant + shift * 182 * DAY, zone).utcoffset() or timedelta() for shift in (-1, 0, 1)]
-    minutes = int(min(offsets).total_seconds()) // 60
+    minutes = (standard_time(zone, to_datetime(instant).year).utcoffset(None) or timedelta()) // timedelta(minutes=1)
     return f"UTC{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}"

@@ -20,7 +20,16 @@ def usual_step(times: Ints) -> int | None:
         return None
     middle = (len(steps) - 1) // 2
     steps.partition(middle)
-    return int(steps[middle])
+    return DAY if abs(steps[middle] - DAY) == HOUR else int(steps[middle])
+
+
+def calendar_length(wall: int, step: int, zone: tzinfo) -> int | None:
+    """How long the day or the month lasts that begins at a wall-clock time, if the step is one of these."""
+    month = np.datetime64(wall, "ns").astype("M8[M]")
+    days = int(((month + 1).astype("M8[D]") - month.astype("M8[D]")).astype(np.int64))
+    if step != DAY and not 28 * DAY - HOUR <= step <= 31 * DAY + HOUR:
+        return None
+    return int(np.diff(localize(np.array([wall, wall + (DAY if step == DAY else days * DAY)]), zone)[0])[0])
 
 
 def lengths(times: Ints, step: int, stated: bool) -> tuple[Ints, bool]:

@@ -26,6 +26,8 @@ _SPELLINGS = {
     "MW": "megawatt megawatts",
     "kWh": "kilowatthours kilowatt-hours",
     "Hz": "hz",
+    "dB": "db",
+    "dBm": "dbm",
     "Pa": "pa",
     "hPa": "hpa mbar",
     "kPa": "kpa",
@@ -39,6 +41,11 @@ _SPELLINGS = {
     "cent": "ct cent cents ¢ pence",
 }
 _UNITS = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
+_TIME_NAMES = (
+    "time timestamp datetime date stamp ts t dt epoch unix unixtime zeit zeitstempel zeitpunkt uhrzeit datum fecha "
+    "tiempo temps horodate tid tijd data dato elapsed hhmm"
+)
+TIME_WORDS = frozenset(_TIME_NAMES.split())
 _BRACKET = re.compile(r"\[([^\[\]]*)\]|\(([^()]*)\)")
 
 
@@ -98,15 +105,13 @@ def split_unit(name: str) -> tuple[str, str | None]:
         if unit and not phase:
             return name[: bracket.start()].strip(), unit
     parts = list(re.finditer(r"[^\s_,:()\[\]]+", name))
-    tail = [part[0] for part in parts]
-    for count in (3, 2, 1):
-        if len(tail) >= count:
-            ending = [part for part in tail[-count:] if part.lower() != "per"]
-            unit = read_unit("/".join(ending))
-            if _is_unmistakable(unit) and not (count == 1 and "per" in map(str.lower, tail[-2:])):
-                return re.sub(r"(?i)([\s_]in)?[\s_,:/]*$", "", name[: parts[-count].start()]), unit
     spoken = words(name)
-    if {"per", "price", "cost", "tariff", "rate", "preis"} & set(spoken):
+    relative = {"per", "pro", "price", "cost", "tariff", "preis"} & set(spoken)  # "price_kwh" is no energy
+    for count in range(min(3, len(parts)), 0, -1):
+        unit = read_unit("/".join(part[0] for part in parts[-count:] if part[0].lower() != "per"))
+        if unit and _is_unmistakable(unit) and ("/" in unit or not relative or "W" not in unit):
+            return re.sub(r"(?i)([\s_]in)?[\s_,:/]*$", "", name[: parts[-count].start()]), unit
+    if relative:
         return name, None
     found = {word for word in spoken if re.fullmatch(r"[kmg](w|wh|var|va)|wh", word)}
     if len(found) == 1 and not re.search(r"(?i)\d\s*[kmg]w|/\s*[kmg]w", name):  # "PV 5kW" is a size
@@ -116,21 +121,7 @@ def split_unit(name: str) -> tuple[str, str | None]:
 
 def _is_unmistakable(unit: str | None) -> bool:
     """Outside brackets, `_a` may be a phase, `_c` another, and `_min` a minimum."""
-    return unit is not None and unit not in (
-        "A",
-        "mA",
-        "V",
-        "VA",
-        "var",
-        "degC",
-        "degF",
-        "m",
-        "min",
-        "day",
-        "h",
-        "s",
-        "ms",
-    )
+    return unit is not None and not re.fullmatch(r"m?A|V|VA|var|deg[CF]|m|min|day|h|m?s|knot", unit)
 
 
 def unknown_unit(name: str) -> str | None:

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from .cells import MISSING, SLICE, Cells, Floats, Letters, by_shape, letters, plain, shape_of, show, tidy, unshape
+from .cells import MISSING, SLICE, Cells, Floats, Ints, Letters, by_shape, letters, plain, shape_of, show, tidy, unshape
 from .names import read_unit, unit_ratio
 from .problems import DataError
 
@@ -123,12 +123,14 @@ def read_plain(cells: Cells) -> Floats | None:
     return None if np.isinf(values).any() else values
 
 
-def read_numbers(cells: Cells, decimal: str) -> tuple[Floats, str | None, list[int]]:
-    """The values (NaN where missing or unreadable), the unit written in the cells, and the unreadable rows."""
+def read_numbers(cells: Cells, decimal: str, unit: str | None = None) -> tuple[Floats, str | None, list[int]]:
+    """The values (NaN where missing or unreadable), their unit, and the unreadable rows.
+
+    Cells that state a unit are converted to `unit`, which by default is that of the first of them.
+    """
     values = np.full(len(cells), np.nan)
-    unit: str | None = None
     unreadable: list[int] = []
-    units: list[tuple[int, str]] = []
+    stated: list[tuple[Ints, str]] = []
     for shape, rows, matrix in by_shape(tidy(cells)):
         form = _form(shape)
         if form is None or decimal not in form.marks:
@@ -139,16 +141,16 @@ def read_numbers(cells: Cells, decimal: str) -> tuple[Floats, str | None, list[i
         text = np.ascontiguousarray(matrix[:, places])
         text[text == ord(",")] = ord(".")
         read = text.view(f"S{len(places)}").ravel().astype(np.float64)
-        if form.unit:
-            unit = unit or form.unit
-            ratio = unit_ratio(form.unit, unit)
-            if ratio is None:
-                raise DataError(f"the cells are in both {unit} and {form.unit}. Use one unit.", int(rows[0]))
-            read *= ratio
-            units.append((int(rows[0]), form.unit))
         values[rows] = -read if form.negative else read
-    if unit and (first := min(units)[1]) != unit:
-        values, unit = values * (unit_ratio(unit, first) or 1.0), first
+        # "$31.50" under "Price [$/MWh]" adds nothing to the header.
+        if form.unit and not (form.unit == "currency" and (unit or "").startswith("currency")):
+            stated.append((rows, form.unit))
+    for rows, own in sorted(stated, key=lambda each: each[0][0]):
+        unit = unit or own
+        ratio = unit_ratio(own, unit)
+        if ratio is None:
+            raise DataError(f'"{show(cells[rows[0]])}" is in {own}, but its column is in {unit}.', int(rows[0]))
+        values[rows] = values[rows] * ratio if ratio >= 1 else values[rows] / round(1 / ratio)
     overflowed = np.flatnonzero(np.isinf(values))
     values[overflowed] = np.nan
     return values, unit, sorted(unreadable + overflowed.tolist())

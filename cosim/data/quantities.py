@@ -9,12 +9,26 @@ import numpy as np
 from ..errors import InputError
 from ..units import unit_conversion
 from .cells import Floats
+from .names import read_unit
 from .problems import DataError
 from .timeline import Timeline
 from .zones import HOUR
 
 _ENERGY = re.compile(r"([mkMGT]?(?:W|var))h(/m\^2)?")
 _METER = re.compile(r"(?i)cumul|kumul|accum|lifetime|register|counter|z(ä|ae|a)hlerstand|meterstand|meter.?reading")
+
+
+def known_unit(unit: str) -> str:
+    """A unit that the user wrote, in its usual spelling."""
+    if usual := read_unit(unit):
+        return usual
+    try:
+        unit_conversion(unit, f"{unit} " if unit else "")  # equal texts would not be parsed
+    except InputError:
+        raise DataError(
+            f'`unit = "{unit}"` is not known. Write it like "kW", "MWh", "m/s", "W/m^2" or "EUR/MWh".'
+        ) from None
+    return unit
 
 
 def common_unit(values: Floats, units: Sequence[str | None], labels: Sequence[str]) -> str | None:

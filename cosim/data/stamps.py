@@ -118,6 +118,10 @@ def _match(shape: str) -> tuple[re.Match[str], re.Match[str] | None, int] | None
     if not 3 <= len(shape) <= 90 or "9" not in shape or re.fullmatch(r"[-+]?9*[.,]?9*(?:[eE][-+]?9+)?", shape):
         return None
     shape = shape.encode("latin-1").lower().decode("latin-1")
+    if re.search(r"[a-z]{13}|^[^9]{24}|[=^%#@]", shape) or not re.search(
+        r"9[^9]+9|9{4}|9 ?[ap]\.? ?m|[a-z]{3}\W9|9\W*[a-z]{3}", shape
+    ):
+        return None  # names and remarks need not wait for the patterns to compile
     for between in _BETWEEN.finditer(shape):
         start, end = _match_one(shape[: between.start()]), _match_one(shape[between.end() :])
         if start and end and (start["hour"] or not end["hour"]):

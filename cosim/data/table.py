@@ -5,11 +5,12 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
 from .cells import MISSING, Cells, Ints, Mask, letters, pack, plain, show
-from .names import key, read_unit, split_unit
+from .names import TIME_WORDS, key, read_unit, split_unit, words
 from .numbers import is_number
 from .problems import DataError, counted
 from .stamps import stamp_kind
@@ -61,6 +62,7 @@ class Layout:
     names: list[str]
     skip: int
     named: bool
+    dated: bool = False  # its rows have dates or times
 
 
 @lru_cache(maxsize=16384)
@@ -75,6 +77,8 @@ def commonest_kind(cells: Sequence[str]) -> str:
     kinds = Counter(kind for kind in map(cell_kind, cells) if kind != "empty")
     if kinds["datetime"]:  # some programs leave out the time at midnight
         kinds["datetime"] += kinds.pop("date", 0)
+    if kinds["text"] <= 2 * max(kinds["datetime"], kinds["date"], kinds["clock"]):
+        del kinds["text"]  # notes under a short table
     return kinds.most_common(1)[0][0] if kinds else "empty"
 
 
@@ -125,6 +129,8 @@ def _is_header(row: Row, typed: dict[int, str]) -> bool:
         # Columns may be named by numbers, such as nodes or meters.
         return len(filled) > 1 or filled[0] > 0 or len(typed) == 1
     texts = list(kinds.values()).count("text")
+    if len(typed) == 1 and re.fullmatch(r"\D*\d+[.,]\d+\W*", _cell(row, min(typed))):
+        return False  # a spoilt value
     unnamed_index = 0 in typed and 0 not in filled
     return texts > 0 and 2 * texts >= len(filled) and len(filled) + unnamed_index > 0.6 * len(typed)
 
@@ -163,25 +169,34 @@ def find_layout(head: Sequence[Row], header: int | None) -> Layout:
     names[0] = names[0].lstrip("# ") or names[0]
     if place and len({name for name in names if name}) < sum(map(bool, names)):
         names = _under_groups(names, head[place - 1])
-    skip = max([place, *above]) + 1
+    skip = max([place, *(p for p in above if not any(cell_kind(cell) == "number" for cell in head[p]))]) + 1
     for below in [p for p in filled if place < p < (first or 0)][:2]:
         if _is_units(head[below], typed) and not any(cell_kind(c) in ("date", "datetime") for c in head[below]):
             names = [_with_unit(name, _cell(head[below], column)) for column, name in enumerate(names)]
             skip = max(skip, below + 1)
             break
-    return Layout(names, skip, named=True)
+    return Layout(names, skip, named=True, dated=set(typed.values()) > {"number"})
 
 
 def _names_row(head: Sequence[Row], above: list[int], typed: dict[int, str]) -> int:
     """Of the header-like rows above the data, the last; or the one before a row of units."""
-    for earlier, later in list(zip(above, above[1:], strict=False))[-2:]:
-        full = len(typed) - 1 <= sum(cell_kind(_cell(head[earlier], column)) == "text" for column in typed)
+    for earlier, later in list(pairwise(above))[-2:]:
+        full = all(cell_kind(_cell(head[earlier], column)) == "text" for column in typed if column)
         titled = _cell(head[earlier], 0).endswith(":") or any(
             cell_kind(_cell(head[earlier], column)) not in ("text", "empty") for column in typed
         )
-        if later == earlier + 1 and full and not titled and _is_units(head[later], typed):
+        units = _is_units(head[later], typed) and (_names_time(head[earlier]) or not _names_time(head[later]))
+        if later == earlier + 1 and full and not titled and units:
             return earlier
+        if later == above[-1] and full and _names_time(head[earlier]) and not _names_time(head[later]):
+            spoilt = any(cell_kind(_cell(head[later], column)) == "number" for column in typed)
+            if spoilt and not titled:
+                return earlier
     return above[-1]
+
+
+def _names_time(row: Row) -> bool:
+    return any(TIME_WORDS.intersection(words(cell)) for cell in row[:50])
 
 
 def _under_groups(names: list[str], groups: Row) -> list[str]:
@@ -221,8 +236,13 @@ def trim(table: Table, layout: Layout) -> Table:
     if set(typed.values()) <= {"number"} and (blank := int(places[-1] - places[0] + 1 - len(places))):
         table.notices.append(f"left out {counted(blank, 'blank row')}; write NaN where a value is missing")
     left_out: dict[str, list[int]] = {}
+    timed = [column for column, kind in typed.items() if kind != "number"][:4]
+    tail = [
+        p for p in places[-30:] if any(cell_kind(show(table.columns[c][p])) not in ("text", "empty") for c in timed)
+    ]
     for place in _suspects(table, typed, places):
-        if reason := _not_data(table, place, typed, edge=not places[:1] < place < places[-30:][0]):
+        edge = not places[0] < place < places[-30:][0]
+        if reason := _not_data(table, place, typed, edge, footer=bool(tail) and place > tail[-1]):
             left_out.setdefault(reason, []).append(place)
             filled[place] = False
     for reason, rows in left_out.items():
@@ -247,7 +267,7 @@ def _suspects(table: Table, typed: dict[int, str], places: Ints) -> list[int]:
     return sorted({*places[:3].tolist(), *odd[:100_000].tolist(), *places[-30:].tolist()})
 
 
-def _not_data(table: Table, place: int, typed: dict[int, str], edge: bool) -> str | None:
+def _not_data(table: Table, place: int, typed: dict[int, str], edge: bool, footer: bool) -> str | None:
     row = table.row(place)
     kinds = [cell_kind(row[column]) for column in typed]
     if any(kind in ("datetime", "date", "clock") for kind in kinds):
@@ -258,7 +278,7 @@ def _not_data(table: Table, place: int, typed: dict[int, str], edge: bool) -> st
     if _TOTAL.match(first) and cell_kind(first) == "text":
         labelled = row.index(first) in typed or set(typed.values()) != {"number"} or not any(row[: row.index(first)])
         return "of totals" if labelled and (edge or len(row) > 1) else None
-    if _is_remark([first]):
+    if _is_remark([first]) or (footer and cell_kind(first) == "text" and not first[0].isdigit()):
         return "of remarks"
     alone = sum(map(bool, row)) <= max(1, len(row) // 2) and cell_kind(first) == "text"
     # In a single column, a word among the numbers could be a spoilt value, and leaving it out would shift the rest.

@@ -8,7 +8,16 @@ import numpy as np
 from .cells import Floats, Ints, Mask, show
 from .date_order import choose_order, is_unbroken
 from .instants import Placement, direction, offset_name, placements, zones_changing_at
-from .intervals import lengths, new_year, on_the_clock, over_days, over_years, stated_lengths, usual_step
+from .intervals import (
+    calendar_length,
+    lengths,
+    new_year,
+    on_the_clock,
+    over_days,
+    over_years,
+    stated_lengths,
+    usual_step,
+)
 from .names import listed
 from .problems import DataError, counted
 from .stamps import EMPTY, NO_OFFSET, NO_YEAR, READ, Stamps
@@ -195,9 +204,8 @@ class TimelineBuilder:
             spans = spans[::-1]
         else:
             spans, irregular = lengths(times, step, stated)
-            if 28 * DAY - HOUR <= step <= 31 * DAY + HOUR and not stated:
-                month = np.datetime64(int(wall.max()), "ns").astype("M8[M]")
-                spans[-1] = ((month + 1).astype("M8[ns]") - month.astype("M8[ns]")).astype(np.int64)
+            if not stated:
+                spans[-1] = calendar_length(int(wall.max()), step, self.zone if kind == "dated" else UTC) or spans[-1]
             if self.stated is not None:
                 spans, irregular = stated_lengths(times, self.stated, spans), False
         if irregular:
@@ -249,12 +257,18 @@ class TimelineBuilder:
 
     def _clash(self, rows: np.ndarray, wall: int, count: int, kind: str) -> DataError:
         """The error for rows with the same time and different values, with the fix that most likely applies."""
-        fixes = []
+        fixes: list[str] = []
+        example: dict[str, object] | None = None
         zones = zones_changing_at(wall - self.ending, back=True) if len(rows) == 2 and kind == "dated" else []
         if zones:
-            fixes.append(f'If the clocks went back then, set the file\'s zone, such as `timezone = "{zones[0]}"`.')
+            others = f" or {listed(zones[1:])}" * (len(zones) > 1)
+            fixes.append(
+                f'If the clocks went back then, set the file\'s zone, such as `timezone = "{zones[0]}"`{others}.'
+            )
+            example = {"timezone": zones[0]}
         for name, choices in self._telling_columns(rows)[: int(not zones)]:
             fixes.append(f'To take one of {listed(choices, 8)}, set `where = {{ "{name}" = "{choices[0]}" }}`.')
+            example = {"where": {name: choices[0]}}
         if kind == "day":
             fixes.append(
                 "If the file holds several days, name its date column with `time`, or set `time = []` and a `step`."
@@ -264,6 +278,7 @@ class TimelineBuilder:
         return DataError(
             f'"{self._stamp(rows[1])}" has another value than on {self._line(rows[0])}{more}. {" ".join(fixes)}',
             int(rows[1]),
+            example,
         )
 
     def _telling_columns(self, rows: np.ndarray) -> list[tuple[str, list[str]]]:
@@ -292,7 +307,7 @@ class TimelineBuilder:
         line = self._intervals(clock, "day", clock)
         self.say("it has times of day but no dates, so it is played on every day")
         if self.choices.during is None:
-            return replace(line, zone=UTC)
+            return line
         starts, ends, rows = on_the_clock(over_days(line.starts, line.ends, self.choices.during), self.zone)
         return replace(line, starts=starts, ends=ends, values=line.values[rows])
 
@@ -316,7 +331,7 @@ class TimelineBuilder:
         )
         if self.choices.during is None:
             first = new_year(2001 - leap)
-            return replace(line, starts=line.starts + first, ends=line.ends + first, zone=UTC)
+            return replace(line, starts=line.starts + first, ends=line.ends + first, zone=self.zone)
         starts, ends, rows = on_the_clock(over_years(line.starts, line.ends, leap, self.choices.during), self.zone)
         return replace(line, starts=starts, ends=ends, values=line.values[rows], zone=self.zone)
 

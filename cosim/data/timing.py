@@ -7,8 +7,8 @@ from datetime import tzinfo
 
 import numpy as np
 
-from .cells import Floats, Ints, show
-from .names import listed, split_unit, words
+from .cells import Floats, Ints, pack, show
+from .names import TIME_WORDS, listed, split_unit, words
 from .problems import DataError
 from .stamps import EMPTY, NO_OFFSET, READ, UNREADABLE, Stamps, month_number, numeric_stamps, read_stamps, rewrite
 from .table import Table
@@ -19,10 +19,6 @@ def _set(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-_TIME = _set(
-    "time timestamp datetime date stamp ts t dt epoch unix unixtime zeit zeitstempel zeitpunkt uhrzeit datum fecha "
-    "tiempo temps horodate tid tijd data dato elapsed hhmm"
-)
 _STARTS = _set("start starts starting begin beginning from von beginn debut inicio inizio van fra hb")
 _ENDS = _set("end ends ending to until till stop bis ende fin fine tot he settlementdate")
 _ASIDE = _set(
@@ -41,6 +37,7 @@ _PARTS = {
     "second": _set("second seconds sec ss sekunde"),
     "period": _set("period interval settlementperiod sp slot quarter quarterhour halfhour periodo ptu isp"),
 }
+_DAY_ZERO = ("1899-12-30", "1899-12-31", "1900-01-01")  # where spreadsheets put a time that has no date
 _SPANS = {"ms": SECOND // 1000, "s": SECOND, "min": MINUTE, "h": HOUR, "day": DAY}
 _PERIODS = (
     (23, 25, HOUR),
@@ -74,6 +71,7 @@ class TimeReader:
         self.numbers = numbers
         self.zone = zone
         self.pattern = pattern
+        self.stated_parts: dict[int, str] = {}
         self.words = [set(words(name)) for name in table.names]
 
     def kind(self, column: int) -> str:
@@ -81,11 +79,18 @@ class TimeReader:
             sample = np.array([cell.encode() for cell in self.table.sample(column, 9)] or [b""])
             if np.isin(rewrite(sample, self.pattern), (b"", b"unreadable")).mean() < 0.5:
                 return "datetime"
-        return self.table.kind(column)
+        kind = self.table.kind(column)
+        on_day_zero = kind == "datetime" and all(cell.startswith(_DAY_ZERO) for cell in self.table.sample(column))
+        return "clock" if on_day_zero else kind
 
     def part(self, column: int) -> str | None:
         """Which part of a date a column is named after."""
+        if column in self.stated_parts:
+            return self.stated_parts[column]
         name = re.sub(r"\[.*\]|\(.*\)", "", self.table.names[column])
+        if name.lower() == "mm":
+            earlier = (self.part(other) for other in range(column))
+            return "minute" if {"month", "hour"} & set(earlier) else "month"
         spoken = [word for word in words(name) if word not in _FILLER and word not in ABBREVIATIONS]
         for joined in ("".join(spoken), "".join(word for word in spoken if word not in _STARTS | _ENDS)):
             for part, names in _PARTS.items():
@@ -128,7 +133,8 @@ class TimeReader:
     def named_like_time(self, values: Sequence[int]) -> str | None:
         """A column, other than the `values`, whose name suggests that it tells the time."""
         return next(
-            (self.table.names[c] for c, spoken in enumerate(self.words) if spoken & _TIME and c not in values), None
+            (self.table.names[c] for c, spoken in enumerate(self.words) if spoken & TIME_WORDS and c not in values),
+            None,
         )
 
     @staticmethod
@@ -153,7 +159,7 @@ class TimeReader:
             return False
         if read[1] == "spreadsheet days" and (self._elapsed_unit(column) or self.part(column)) not in (None, "day"):
             return False
-        named = self.words[column] & (_TIME | _STARTS | _ENDS) or self.part(column) in ("day", "hour", "period")
+        named = self.words[column] & (TIME_WORDS | _STARTS | _ENDS) or self.part(column) in ("day", "hour", "period")
         rising = column == 0 and read[1] != "spreadsheet days" and len(values) > 2 and (np.diff(values) > 0).all()
         return bool(chosen or named or rising)
 
@@ -189,10 +195,14 @@ class TimeReader:
     def _clock(self, column: int) -> Stamps:
         """Times of day: as text, or as numbers that are fractions of a day, hours or HHMM."""
         if self.table.kind(column) != "number":
-            stamps = read_stamps(self.table.columns[column], self.zone)
-            if stamps.dated:  # workbooks write 24:00 as the first day of their calendar
-                stamps.clock[(stamps.year == 1900) & (stamps.clock == 0)] = DAY
-            return stamps
+            cells = self.table.columns[column]
+            dated = np.isin(cells.astype("S10"), [day.encode() for day in _DAY_ZERO])
+            if dated.any():
+                times = [show(cell)[11:] or "00:00" for cell in cells[dated]]
+                next_day = np.strings.startswith(cells[dated], b"1900") & (not dated.all())
+                cells = cells.copy()
+                cells[dated] = np.where(next_day, b"24:00", pack(times))
+            return read_stamps(cells, self.zone)
         values = self.numbers(column)
         stamps = Stamps.blank(len(values))
         stamps.timed = True
@@ -238,7 +248,9 @@ class TimeReader:
         if clocks:
             clock = self._best(clocks, kinds)
         else:
-            named = [c for c in numeric if self.words[c] <= _TIME | _FILLER | ABBREVIATIONS | {"day"} and self.words[c]]
+            named = [
+                c for c in numeric if self.words[c] <= TIME_WORDS | _FILLER | ABBREVIATIONS | {"day"} and self.words[c]
+            ]
             named = [c for c in named if not self.part(c)] or (numeric if chosen and "period" not in parts else [])
             clock = parts.get("hour", named[0] if named else -1)
         if clock >= 0:
@@ -300,7 +312,7 @@ class TimeReader:
         }
         if chosen and not parts and len(among) >= 3:
             parts = dict(zip(("year", "month", "day", "hour", "minute", "second"), among, strict=False))
-            self.part = {column: part for part, column in parts.items()}.get  # type: ignore[method-assign, assignment]
+            self.stated_parts = {column: part for part, column in parts.items()}
         stamps = Stamps.blank(len(self.table.lines))
         timing = Timing([], stamps)
         if "month" not in parts and "day" in parts and ("year" in parts or self.numbers(parts["day"]).max() > 31):
@@ -344,7 +356,7 @@ class TimeReader:
             return timing if timing.columns else None
         for column in among:
             unit = self._elapsed_unit(column) if kinds[column] == "number" else None
-            if unit and (chosen or column == 0 or self.words[column] & _TIME):
+            if unit and (chosen or column == 0 or self.words[column] & TIME_WORDS):
                 values = self.numbers(column) * _SPANS[unit]
                 known = np.abs(values) < 4e18
                 elapsed = np.where(known, np.rint(np.where(known, values, 0) / 1000).astype(np.int64) * 1000, NO_TIME)
@@ -354,7 +366,7 @@ class TimeReader:
     def _elapsed_unit(self, column: int) -> str | None:
         spoken = words(self.table.names[column])
         unit = split_unit(f"[{spoken[-1]}]")[1] if spoken else None
-        return unit if unit in _SPANS and set(spoken[:-1]) <= _TIME | {"in", "sim", "simulation", "run"} else None
+        return unit if unit in _SPANS and set(spoken[:-1]) <= TIME_WORDS | {"in", "sim", "simulation", "run"} else None
 
     def _add_ends(self, timing: Timing, dates: list[int], kinds: dict[int, str]) -> None:
         first = timing.columns[0]

@@ -140,8 +140,9 @@ def show_wall(wall: int) -> str:
 
 
 def show_span(span: int) -> str:
-    """A length of time in the largest unit that writes it whole."""
-    for unit, size in (("d", DAY), ("h", HOUR), ("min", MINUTE), ("s", SECOND)):
-        if span % size == 0:
-            return f"{span // size} {unit}"
-    return f"{span / SECOND:g} s"
+    """A length of time as a scenario writes it: '15 min', '4 d 8 h 10 min'."""
+    terms = []
+    for unit, size in (("d", DAY), ("h", HOUR), ("min", MINUTE)):
+        count, span = divmod(span, size)
+        terms += [f"{count} {unit}"] * (count > 0)
+    return " ".join(terms + [f"{span / SECOND:.12g} s"] * (span > 0 or not terms))
