@@ -13,6 +13,7 @@ import math
 
 import numpy as np
 from numba import njit
+from numba.extending import register_jitable
 
 from .arrays import Floats, Ints
 
@@ -48,7 +49,7 @@ def objective(coupling: Floats, weight: Floats, price: Floats, power: Floats) ->
     return total
 
 
-@njit(cache=True, inline="always")
+@register_jitable
 def _water_fill(weight: float, price: float, snr_per_watt: float, cap: float) -> float:
     """The p in [0, cap] that maximises weight ln(1 + snr_per_watt p) - price p."""
     if weight * snr_per_watt <= price:
@@ -58,7 +59,7 @@ def _water_fill(weight: float, price: float, snr_per_watt: float, cap: float) ->
     return min(cap, weight / price - 1.0 / snr_per_watt)
 
 
-@njit(cache=True, inline="always")
+@register_jitable
 def _harm(coupling: Floats, weight: Floats, power: Floats, noise: Floats, active: Ints, link: int) -> float:
     """The weighted rate that the other active links lose per extra watt on `link`."""
     harm = 0.0
@@ -69,7 +70,7 @@ def _harm(coupling: Floats, weight: Floats, power: Floats, noise: Floats, active
     return harm
 
 
-@njit(cache=True)
+@register_jitable
 def _settle(
     coupling: Floats, weight: Floats, price: Floats, cap: Floats, power: Floats, noise: Floats, active: Ints
 ) -> None:
@@ -94,7 +95,7 @@ def _settle(
     interference(coupling, power, noise)
 
 
-@njit(cache=True)
+@register_jitable
 def _best_addition(
     coupling: Floats, weight: Floats, price: Floats, cap: Floats, power: Floats, noise: Floats, active: Ints
 ) -> tuple[int, float]:

@@ -50,8 +50,6 @@ class FadingChannel(Component):
     Attributes:
         pairs_m: The distance of each (sender, receiver), in the order of `labels`; empty without `positions_m`.
         node_names: The nodes of `positions_m`.
-        mean_gain: Each channel's mean power gain, after path loss and shadowing.
-        coherence_s: How long each channel keeps its state: 0.423 / doppler_hz, or one period without a Doppler shift.
     """
 
     count: Annotated[int, Field(ge=1, le=MAX_PATHS)] | None = None
@@ -187,16 +185,16 @@ class FadingChannel(Component):
         if self._distance is not None:
             exponent = _EXPONENT if self.path_loss_exponent is None else self.path_loss_exponent
             loss_db += 10 * exponent * np.log10(self._distance / (self.reference_m or 1.0))
-        self.mean_gain: Floats = 10 ** ((self._shadow_db - loss_db) / 10)
+        self._mean_gain: Floats = 10 ** ((self._shadow_db - loss_db) / 10)
         self._k_factor = np.minimum(self._shared("k_factor", 0, np.inf), _NO_FADING)
         shares = np.array([self._k_factor, self._k_factor < _NO_FADING]) / (1 + self._k_factor)
-        self._amplitudes = np.sqrt(self.mean_gain * shares)
+        self._amplitudes = np.sqrt(self._mean_gain * shares)
         self._cycles: Floats | None = None
-        self.coherence_s: Floats = np.full(len(self.labels), self.every_ns / 1e9)
+        self._coherence_s: Floats = np.full(len(self.labels), self.every_ns / 1e9)
         if self.doppler_hz is not None:
             doppler_hz = self._shared("doppler_hz", 0, 1e6)
             self._cycles = doppler_hz[self._first] * (self.every_ns / 1e9)
-            self.coherence_s = fading.COHERENCE_CYCLES / np.maximum(doppler_hz, 1e-300)
+            self._coherence_s = fading.COHERENCE_CYCLES / np.maximum(doppler_hz, 1e-300)
 
     def retune(self, parameter: str) -> None:
         self.restored()
@@ -216,7 +214,7 @@ class FadingChannel(Component):
         if self._trace == "trace" and not (values >= 0).all():
             raise InputError("a power gain cannot be negative; wire decibels to `trace_db`", key="inputs.trace")
         self._recorded = (values if self._trace == "trace" else 10 ** (values / 10)).reshape(-1, *self._shape[:2])
-        self.mean_gain = self._recorded.mean(axis=(0, 2))
+        self._mean_gain = self._recorded.mean(axis=(0, 2))
 
     def advance(self, now: float) -> None:
         if self._trace is not None:
@@ -238,6 +236,14 @@ class FadingChannel(Component):
             self.history, self.position = fading.start_history(self.rng, sources, paths), np.zeros(sources)
         return fading.evolve(self.rng, self.history, self.position, self._cycles)
 
+    def mean_gain(self) -> Floats:
+        """Return each channel's mean power gain, after path loss and shadowing."""
+        return self._mean_gain
+
+    def coherence_s(self) -> Floats:
+        """Return how long each channel keeps its state: 0.423 / doppler_hz, or one period without a Doppler shift."""
+        return self._coherence_s
+
     def matrices(self) -> Complexes:
         """Return `h` as a view of shape channels x tones x receive antennas x transmit antennas."""
         return self.h.reshape(self._shape)
@@ -251,7 +257,7 @@ class FadingChannel(Component):
         if self._trace is not None:
             return (self.wideband_gain() < min_gain).astype(float)
         steady = self._k_factor > 1e6  # where the series for the distribution is slow, and it is all but a step
-        threshold, branches = min_gain / self.mean_gain, self.tones * self._sight.shape[1]
+        threshold, branches = min_gain / self._mean_gain, self.tones * self._sight.shape[1]
         chance = fading.outage_probability(np.minimum(threshold, 1e3), np.where(steady, 0, self._k_factor), branches)
         return np.where(steady, threshold > 1, chance)
 
@@ -271,7 +277,7 @@ class FadingChannel(Component):
 
     def facts(self) -> Mapping[str, Any]:
         positions = {} if self.positions_m is None else {"positions_m": named_positions(self.positions_m)}
-        return positions | {"mean_gain": self.mean_gain.tolist()}
+        return positions | {"mean_gain": self._mean_gain.tolist()}
 
     def summary(self) -> Mapping[str, float | int | str | None]:
         return {"channels": len(self.labels)}

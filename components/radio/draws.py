@@ -1,11 +1,12 @@
 """Random numbers that are a function of a key and a counter, so that no draw depends on which others were made.
 
 A message's fate then follows from the seed, the device and the time alone, whatever else a controller sends. Passing a
-NumPy generator into a compiled kernel would also cost more than most of these kernels do.
+NumPy generator into a compiled kernel would also cost more than most of these kernels do. `subkey` and
+`uniform` are for use inside kernels.
 """
 
 import numpy as np
-from numba import njit
+from numba.extending import register_jitable
 
 
 def new_key(rng: np.random.Generator) -> int:
@@ -13,7 +14,7 @@ def new_key(rng: np.random.Generator) -> int:
     return int(rng.integers(2**52))
 
 
-@njit(cache=True)
+@register_jitable
 def subkey(key: int, counter: int) -> int:
     """Output number `counter` of the SplitMix64 sequence (Steele, Lea and Flood, 2014) seeded with `key`: 52 bits."""
     bits = np.uint64(key) + (np.uint64(counter) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
@@ -22,7 +23,7 @@ def subkey(key: int, counter: int) -> int:
     return np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(12))  # type: ignore[return-value]
 
 
-@njit(cache=True)
+@register_jitable
 def uniform(key: int, counter: int) -> float:
     """A value strictly between 0 and 1."""
     return float((subkey(key, counter) + 0.5) / 2.0**52)

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import njit
+from numba.extending import register_jitable
 
 from .allocation import greedy
 from .approximations import affine_round, condensation_round, high_sinr, scale_round, successive
@@ -125,14 +126,14 @@ def allocate(
         power_w[:, tone] = allocator(coupling(mesh, gains, tone), weight, price, mesh.cap_w)
 
 
-@njit(cache=True, inline="always")
+@register_jitable
 def flow_rate(demand: Demand, flow: int, price: float) -> float:
     """The rate within the flow's limits that maximises ln(rate) - price rate."""
     high = demand.high_bps[flow]
     return float(high if price * high <= 1.0 else max(1.0 / price, demand.low_bps[flow]))
 
 
-@njit(cache=True)
+@register_jitable
 def learn_power_prices(demand: Demand, spent_w: Floats, price: Floats, step: float) -> None:
     """Raise each node's power price by what it spent beyond what is worth spending at that price."""
     for node in range(price.size):
@@ -199,6 +200,7 @@ def design(
     spacing, kept = -(-(iterations - climb) // KEPT_PRICES), []
     for first in range(0, iterations, 256):
         states = sample(min(256, iterations - first))
+        states.flags.writeable = False  # like an input port, so that the run needs no second compilation
         power_w = np.zeros((mesh.sender.size, states.shape[2]))
         for averaged, gains in enumerate(states, start=first - climb):
             allocate(allocator, mesh, gains, prices.link, prices.power, power_w)

@@ -82,7 +82,7 @@ class LossyLink(TalliedLink):
         return begin, end
 
     def initialize(self) -> None:
-        remotes = {route.remote.name: route.labels for route in sorted(self.routes, key=lambda r: r.remote.name)}
+        remotes, self._device_of = self._find_devices()
         everyone = [label for labels in remotes.values() for label in labels]
         for loss in [self.loss, *self.planned("loss")]:
             if isinstance(loss, list) and remotes and len(loss) != len(everyone):
@@ -107,6 +107,8 @@ class LossyLink(TalliedLink):
                 hit = outage.devices if outage.devices is not None and name not in outage.devices else labels
                 fleet.outages.append((begin, end, np.isin(labels, hit)))
         self.restored()
+        for fleet in self._fleets.values():
+            self._delays(fleet, False)  # compiles now rather than in a paced run
 
     def _match_channels(self, devices: list[str]) -> Ints:
         """Give each device the channel with its label, or else the channels in order."""
@@ -149,8 +151,8 @@ class LossyLink(TalliedLink):
                 delay_ns[hit & (now_ns + delay_ns >= begin)] = LOST
         if self._channel is not None:
             delay_ns[self._channel.wideband_gain()[fleet.channels] < self._min_gain] = LOST
-        self.sent[0] += fleet.size
-        self._settle(route, number, now_ns, delay_ns)
+        self.sent[0] += len(route.labels)
+        self._settle(route, number, now_ns, delay_ns[self._device_of[route.index]])
 
     def exchange(self, controller: Component, remote: Component, rounds: int) -> Bools:
         fleet = self._fleets[remote.name]

@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 from numba import njit
+from numba.extending import register_jitable
 
 from .arrays import Bools, Floats, Ints
 from .draws import subkey, uniform
@@ -16,7 +17,7 @@ from .draws import subkey, uniform
 LOST = -1
 
 
-@njit(cache=True)
+@register_jitable
 def in_burst(key: int, now: float, loss: float, burst: float) -> bool:
     """Whether the chain with this key is bad at `now`: look back, one `memory` at a time, for its latest draw."""
     if loss <= 0.0 or loss >= 1.0:

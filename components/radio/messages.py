@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 from numba import njit
+from numba.extending import register_jitable
 
 from .arrays import Bools, Floats, Ints
 from .draws import subkey, uniform
@@ -40,7 +41,7 @@ def launch(
     return messages
 
 
-@njit(cache=True, inline="always")
+@register_jitable
 def _next_link(sender: Ints, route_bps: Floats, node: int, destination: int, point: float) -> int:
     """The link at which the node's routing rates, summed in order, pass `point`; -1 if it has none."""
     chosen = -1

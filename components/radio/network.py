@@ -130,17 +130,18 @@ class RadioNetwork(TalliedLink):
                 self.omit(port)
 
     def initialize(self) -> None:
-        nodes, remotes = self.labels, {route.remote.name: len(route.labels) for route in self.routes}
+        nodes, (remotes, device_of) = self.labels, self._find_devices()
         for name in self.hosts.keys() - remotes.keys() if remotes else ():
             self.problem(f"hosts.{name}", f"no controller reaches '{name}' over this network; {suggest(name, remotes)}")
         others = [node for index, node in enumerate(nodes) if index != self._gateway]
         self._hosts: dict[str, Ints] = {}
-        for name, size in remotes.items():
+        for name, labels in remotes.items():
+            size = len(labels)
             hosts = self.hosts.get(name, others[:size])
             self._hosts[name] = deal_hosts([hosts] if isinstance(hosts, str) else hosts, size, nodes, f"hosts.{name}")
         self._ends: dict[int, tuple[int, Ints, Ints]] = {}
         for route in self.routes:
-            devices = self._hosts[route.remote.name]
+            devices = self._hosts[route.remote.name][device_of[route.index]]
             centre = np.full(devices.size, self._gateway, np.int64)
             ends = (centre, devices) if route.command else (devices, centre)
             require_paths(np.transpose(ends), self._hops, nodes, f"hosts.{route.remote.name}")
@@ -156,7 +157,21 @@ class RadioNetwork(TalliedLink):
         self.sums = dict.fromkeys(("started", "seconds", "joules", "bit_seconds", "peak_bits", "clipped"), 0.0)
         self._bits = 8.0 * self.message_bytes
         self.alive = np.ones(len(nodes), bool)
+        # Read-only, like the controller's view of it, so that both use the same compiled kernels.
+        self._gains = self.gain.reshape(-1, self._channel.tones)
+        self._gains.flags.writeable = False
         self.restored()
+        self._rehearse()
+
+    def _rehearse(self) -> None:
+        """Call, on empty queues of their own, the kernels that the first instant does not need, to compile them now."""
+        queues, nobody = empty_queues(self.mesh), np.zeros(0, np.int64)
+        messages.take_stock(queues, self.waiting, self._bits, self.backlog_bits, self.link_backlog_bits)
+        if self.offered_bps.size:
+            close_slot(self.mesh, queues, self._flows, self.offered_bps, 1.0)
+        if self.routes:
+            self._forward(messages.launch(queues, 0, 0, 0, nobody, nobody, self._bits, 0))
+            self._trial(nobody, 0, 0)
 
     def restored(self) -> None:
         self._queues, self._means = Queues(*self.queues), Means(*self.means)
@@ -207,11 +222,11 @@ class RadioNetwork(TalliedLink):
         route_bps = self.route_bps.reshape(links, -1)
         sums["clipped"] += radiate(
             self.mesh,
-            self.gain.reshape(-1, self._channel.tones),
+            self._gains,
             self.power_w.reshape(links, -1),
             self.alive,
             route_bps,
-            self._channel.coherence_s[self.link_channel],
+            self._channel.coherence_s()[self.link_channel],
             self.every_ns / 1e9,
             slot,
             self._means,
@@ -251,23 +266,19 @@ class RadioNetwork(TalliedLink):
         groups, elements, delay_ns, rest = messages.sort_out(batch, fates)
         for route, number, sent_ns, first, last in groups.tolist():
             self._settle(self.routes[route], number, sent_ns, delay_ns[first:last], elements[first:last])
-        return rest  # type: ignore[no-any-return]
+        return np.asarray(rest)
 
     def exchange(self, controller: Component, remote: Component, rounds: int) -> Bools:
-        through = messages.trial_rounds(
-            self.mesh,
-            self._means.route_bps,
-            self._means.rate_bps,
-            self._means.turn_s,
-            np.concatenate([self.backlog_bits, self.link_backlog_bits]),
-            self._hosts[remote.name],
-            self._gateway,
-            self._bits,
-            float(self.message_lifetime),
-            rounds,
-            new_key(self.stream(f"rounds of {controller.name} with {remote.name}")),
-        )
-        return self._count_rounds(through & (self.up[self._gateway] != 0))
+        key = new_key(self.stream(f"rounds of {controller.name} with {remote.name}"))
+        hosts = self._hosts[remote.name]
+        return self._count_rounds(self._trial(hosts, rounds, key) & (self.up[hosts] * self.up[self._gateway] != 0))
+
+    def _trial(self, hosts: Ints, rounds: int, key: int) -> Bools:
+        means, backlog = self._means, np.concatenate([self.backlog_bits, self.link_backlog_bits])
+        network = (self.mesh, means.route_bps, means.rate_bps, means.turn_s, backlog)
+        lifetime = float(self.message_lifetime)
+        through: Bools = messages.trial_rounds(*network, hosts, self._gateway, self._bits, lifetime, int(rounds), key)
+        return through
 
     def finish(self, now: float) -> None:
         self._close(round(now * 1e9))

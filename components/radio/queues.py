@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import njit
+from numba.extending import register_jitable
 
 from .arrays import Bools, Floats, Ints
 from .mesh import Mesh
@@ -60,12 +61,12 @@ def empty_queues(mesh: Mesh) -> Queues:
     return Queues(*(np.zeros(shape) for shape in shapes))
 
 
-@njit(cache=True, inline="always")
+@register_jitable
 def _whole(bits: float) -> float:
     return math.floor(bits / QUANTUM) * QUANTUM
 
 
-@njit(cache=True, inline="always")
+@register_jitable
 def _take(bits: Floats, ages: Floats, row: int, destination: int, amount: float) -> float:
     """Remove `amount` from a queue and return its share of the ages."""
     share = float(ages[row, destination] * (amount / bits[row, destination]))

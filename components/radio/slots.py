@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import njit
+from numba.extending import register_jitable
 
 from .arrays import Bools, Floats
 from .mesh import Mesh, transmit
@@ -34,7 +35,7 @@ def empty_means(mesh: Mesh) -> Means:
     return Means(np.zeros(links), np.zeros(links), np.zeros((links, mesh.noise_w.size)), np.zeros(links))
 
 
-@njit(cache=True, inline="always")
+@register_jitable
 def _blend(mean: float, value: float, count: float) -> float:
     blended = mean + (value - mean) / count
     return blended if blended > 1e-100 else 0.0  # subnormal numbers are very slow

@@ -35,6 +35,21 @@ class TalliedLink(Link):
     negotiation_lost = Output(size=1, doc="Updates lost so far in negotiations.")
     delay_totals = State(initial=(0, 0.0, 0.0), record=False, doc="Number, sum and longest of the delays so far.")
 
+    def _find_devices(self) -> tuple[dict[str, list[str]], list[Ints]]:
+        """Return each remote component's devices, in order of name, and the device of each element of each route.
+
+        A signal that is not one value per device travels with the first. A component with only such is one device.
+        """
+        devices: dict[str, list[str]] = {}
+        positions = []
+        for route in self.routes:
+            name, index = route.remote.name, {label: number for number, label in enumerate(route.remote.labels)}
+            own = all(label in index for label in route.labels)
+            devices[name] = route.remote.labels if own else devices.get(name, [name])
+            positions.append(np.array([index[label] if own else 0 for label in route.labels], np.int64))
+        _arrivals(0, np.zeros(0, np.int64))  # compiles now rather than in a paced run
+        return dict(sorted(devices.items())), positions
+
     def _settle(self, route: Route, number: int, sent_ns: int, delay_ns: Ints, elements: Ints | None = None) -> None:
         """Tell the engine the fate of a message for these elements (by default all), and count it."""
         arrival_ns, count, total, longest = _arrivals(sent_ns, delay_ns)
