@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .bridges.agent import make_env
     from .component import Component, Controller
     from .data import DataFile
     from .errors import InputError, RunError, suggest
@@ -11,8 +12,11 @@ if TYPE_CHECKING:
     from .parameters import Duration, PerDevice
     from .ports import Input, Output, State, Table
     from .replays import replay, resume
+    from .report.panel import Panel
     from .simulation import Simulation, run
     from .storage.recording import Recording, load
+    from .sweeps import sweep
+    from .testing import check_component, step_controller
     from .units import unit_conversion
 
 __all__ = [
@@ -24,6 +28,7 @@ __all__ = [
     "InputError",
     "Link",
     "Output",
+    "Panel",
     "PerDevice",
     "Recording",
     "Route",
@@ -31,16 +36,21 @@ __all__ = [
     "Simulation",
     "State",
     "Table",
+    "check_component",
     "load",
+    "make_env",
     "replay",
     "resume",
     "run",
+    "step_controller",
     "suggest",
+    "sweep",
     "unit_conversion",
 ]
 
 # Names load on first use, so that `cosim --help` does not wait for NumPy, pydantic and h5py.
 _HOMES = {
+    "bridges.agent": ("make_env",),
     "component": ("Component", "Controller"),
     "data": ("DataFile",),
     "errors": ("InputError", "RunError", "suggest"),
@@ -48,8 +58,11 @@ _HOMES = {
     "parameters": ("Duration", "PerDevice"),
     "ports": ("Input", "Output", "State", "Table"),
     "replays": ("replay", "resume"),
+    "report.panel": ("Panel",),
     "simulation": ("Simulation", "run"),
     "storage.recording": ("Recording", "load"),
+    "sweeps": ("sweep",),
+    "testing": ("check_component", "step_controller"),
     "units": ("unit_conversion",),
 }
 

@@ -57,7 +57,7 @@ def take(assembly: Assembly, rows: dict[str, int]) -> bytes:
             try:
                 states[field] = pack(vars(member.component)[field])
             except TypeError as error:
-                reason = f"its state '{field}' holds {error}; keep only numbers, text, arrays, lists and dicts in it"
+                reason = reason or f"its state '{field}' holds {error}; keep only numbers, text and arrays in it"
         if reason:
             return pack({"refused": f"'{name}' cannot be checkpointed: {reason}"})
         streams = {key: stream.bit_generator.state for key, stream in member.streams.items()}

@@ -90,6 +90,11 @@ class Timeline:
 
     def run_instant(self, now_ns: int) -> None:
         """Run the instant that `next_instant` found."""
+        self._run(self.begin_instant(now_ns), now_ns)
+        self.last_ns = now_ns
+
+    def begin_instant(self, now_ns: int) -> list[Task]:
+        """Move the clock and fire what is due from outside the components. Returns the tasks left to pass over."""
         self.clock.now_ns = now_ns
         self._upcoming = None
         while self.fired < len(self.events) and self.events[self.fired][0] <= now_ns:
@@ -97,8 +102,7 @@ class Timeline:
             self.events[self.fired - 1][1]()
         while self.interventions:
             self.interventions.pop(0)()
-        self._run(self._prime() if self.priming else self.tasks, now_ns)
-        self.last_ns = now_ns
+        return self._prime() if self.priming else self.tasks
 
     def _prime(self) -> list[Task]:
         """Advance, then apply and solve once with no commands, so that the first decision has measurements."""

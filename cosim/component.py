@@ -48,6 +48,8 @@ class Component:
             reads it, and before it runs for a command.
         tunable: The parameters that `[[events]]` may change. A class with no `setup` or `initialize` derives nothing
             from its parameters, so all of them are tunable there.
+        from_outside: Set it where its outputs come from outside the run. `[record]` then never thins, narrows or
+            excludes them, so that a replay can read them.
         no_checkpoint: The reason, if a run cannot be resumed with this component in it.
     """
 
@@ -62,6 +64,7 @@ class Component:
     replaying: Recording | None = None
     store: ClassVar[bool] = False
     tunable: ClassVar[tuple[str, ...]] = ()
+    from_outside: ClassVar[bool] = False
     no_checkpoint: str | None = None
     _member: Member
 
@@ -195,7 +198,7 @@ class Component:
 
     def age(self, port: str) -> NDArray[np.float64]:
         """Return, per element, the seconds since `written_ns`, or since the start if nothing has come yet."""
-        return (self.clock.now_ns - np.maximum(self.written_ns(port), 0)) / SECOND
+        return np.divide(self.clock.now_ns - np.maximum(self.written_ns(port), 0), SECOND, dtype=np.float64)
 
     def future(self, port: str, edges_ns: NDArray[np.int64]) -> NDArray[np.float64]:
         """Return the true mean of an input over each interval between `edges_ns`, as intervals x elements.

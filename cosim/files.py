@@ -1,9 +1,11 @@
 """Where a scenario's files are, and which of them go into its recording."""
 
+import hashlib
 import os
 import tempfile
 from collections.abc import Iterator
 from importlib.util import find_spec
+from itertools import takewhile
 from pathlib import Path, PurePosixPath
 
 from .errors import InputError, suggest
@@ -31,7 +33,7 @@ class Files:
 
     Attributes:
         overridden: The (component, path) pairs given by `--set`, which are relative to the working folder.
-        named: "component:path as written" to the file, for every path that stands in the scenario.
+        named: The file behind each path that was asked for, under a key that a replay can form again.
         kept: Every file that was read, included ones too.
         stored: In a replay, `named` of the original run, pointing into the scratch folder.
     """
@@ -60,14 +62,14 @@ class Files:
         elif self.stored is None:
             found = self.folder / os.path.expanduser(path)
         else:
-            found = self.stored.get(f"{component}:{written}", Path(path))
+            found = self.stored.get(f"{component}:{written}") or self.stored.get(_digest(written)) or Path(path)
             if not self._replay_may_read(found):
                 raise InputError(f"'{path}' is not stored in the recording; name a copy of it with --set")
         found = Path(os.path.realpath(found.parent)) / found.name
         if not os.path.isfile(found):
             raise InputError(_missing(path, found))
-        if named:
-            self.named[f"{component}:{written}"] = found
+        # An included file may be named by its full path, which a replay must recognise but a recording need not show.
+        self.named[f"{component}:{written}" if named else _digest(written)] = found
         self.kept[found] = None
         return found
 
@@ -80,13 +82,18 @@ class Files:
     def layout(self) -> dict[Path, str]:
         """Give each kept file a relative name, so that files which include each other still do when unpacked."""
         parts = [(path.drive.strip(":\\/").replace("\\", "_") or "root", *path.parts[1:]) for path in self.kept]
-        shared = len(os.path.commonprefix([part[:-1] for part in parts]))
+        folders = zip(*(part[:-1] for part in parts), strict=False)
+        shared = len(list(takewhile(lambda names: len(set(names)) == 1, folders)))
         return {path: str(PurePosixPath(*part[shared:])) for path, part in zip(self.kept, parts, strict=True)}
 
     def close(self) -> None:
         """Remove the scratch folder."""
         if self._scratch is not None:
             self._scratch.cleanup()
+
+
+def _digest(path: str) -> str:
+    return hashlib.sha256(os.fsencode(path)).hexdigest()[:32]
 
 
 def _missing(written: str | Path, found: Path) -> str:

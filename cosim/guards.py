@@ -5,6 +5,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 
 @contextmanager
@@ -18,7 +19,7 @@ def deferred_interrupt(request_stop: Callable[[], bool]) -> Iterator[None]:
         if request_stop():
             raise KeyboardInterrupt
 
-    defaults = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+    defaults: dict[int, Any] = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
     main = threading.current_thread() is threading.main_thread()
     # A program that has its own handler keeps it.
     taken = [number for number, default in defaults.items() if main and signal.getsignal(number) == default]

@@ -78,6 +78,7 @@ class Pacer:
         self._last_ns = 0
         self._histogram: Counter[int] = Counter()
         self._worst_ns = 0
+        self._recent_worst_ns: int | None = None
         self._blame: Counter[str] = Counter()
         self._slipped_ns = 0
 
@@ -141,7 +142,13 @@ class Pacer:
             self._steps._rows.append((time_ns, self.lateness_ns / 1e6, (now - self._began_ns) / 1e6))
             self._histogram[round(math.log1p(self.lateness_ns) * _BINS_PER_E)] += 1
             self._worst_ns = max(self._worst_ns, self.lateness_ns)
+            self._recent_worst_ns = max(self._recent_worst_ns or 0, self.lateness_ns)
             self._began_ns = None
+
+    def take_worst_ns(self) -> int | None:
+        """Return the largest lateness since the last call, or None if no paced step has run."""
+        worst, self._recent_worst_ns = self._recent_worst_ns, None
+        return worst
 
     def check_overrun(self, next_ns: int) -> str | None:
         """Apply the policy if the next instant is due already. Returns a notice the first time."""

@@ -5,8 +5,8 @@ import inspect
 import sys
 import typing
 from collections.abc import Iterator, Mapping
-from functools import cache
 from typing import Annotated, Any, ClassVar, TypeAlias
+from weakref import WeakKeyDictionary
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, create_model
 
@@ -28,10 +28,18 @@ Duration: TypeAlias = Annotated[float, BeforeValidator(_seconds), "duration"]
 PerDevice: TypeAlias = float | list[float]
 """A parameter with one value for all devices or one for each. `Component.each` turns it into an array."""
 
+# Plug-in files are loaded afresh for each run, and their classes must not pile up over a sweep.
+_models_by_class: WeakKeyDictionary[type, type[BaseModel]] = WeakKeyDictionary()
 
-@cache
+
 def parameter_model(cls: type) -> type[BaseModel]:
     """Return the pydantic model of the public annotated attributes of `cls`, leaving out the engine's own."""
+    if cls not in _models_by_class:
+        _models_by_class[cls] = _build_model(cls)
+    return _models_by_class[cls]
+
+
+def _build_model(cls: type) -> type[BaseModel]:
     fields: dict[str, Any] = {}
     for base in reversed(cls.__mro__):
         if base.__module__ in ("cosim.component", "cosim.link"):
@@ -42,7 +50,7 @@ def parameter_model(cls: type) -> type[BaseModel]:
                 continue
             if isinstance(hint, str):
                 hint = eval(hint, vars(sys.modules[base.__module__]), dict(vars(base)))
-            if hint is not ClassVar and typing.get_origin(hint) is not ClassVar:
+            if ClassVar not in (hint, typing.get_origin(hint)):
                 fields[name] = (hint, copy.copy(default))
     config = ConfigDict(extra="forbid", arbitrary_types_allowed=True, protected_namespaces=())
     return create_model(cls.__name__, __config__=config, **fields)

@@ -163,7 +163,7 @@ def check_scenario(document: Document) -> Scenario:
     top = scenario.validate(_Top, data, "")
     if top is None:
         # The faulty keys have been reported; those that are sound still let the components be checked.
-        sound = {"start": None, "duration": "1 s", "every": "1 s", "components": {}}
+        sound: dict[str, Any] = {"start": None, "duration": "1 s", "every": "1 s", "components": {}}
         sound |= {key: value for key, value in data.items() if _accepts(sound | {key: value})}
         top = _Top.model_validate(sound)
         usable = all(key in data and sound.get(key) is data[key] for key in ("start", "duration", "every"))

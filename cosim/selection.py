@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from .errors import suggest
 from .member import Slot
-from .scenario import unknown_component
+from .scenario import RecordOptions, unknown_component
 
 if TYPE_CHECKING:
     from .assembly import Assembly
@@ -20,6 +20,7 @@ class Selection:
 
     slots: list[Slot]
     every_ns: int | None
+    narrow: bool
     expected_rows: int
 
 
@@ -41,6 +42,7 @@ def select_signals(assembly: Assembly) -> dict[str, Selection]:
             scenario.problem(f"record.every.{name}", unknown_component(scenario, name))
     selection = {}
     for member in members:
+        options = RecordOptions() if member.component.from_outside else scenario.record
         slots = [slot for slot in member.signals.values() if _matches(str(slot), options.include)]
         every = options.every.get(member.name) if isinstance(options.every, dict) else options.every
         # It also gets rows from those that wake it or write its outputs.
@@ -48,7 +50,9 @@ def select_signals(assembly: Assembly) -> dict[str, Selection]:
         others += [slot.writer for slot in member.signals.values()] + [slot.owner for slot in member.attached]
         period = max(min(other.component.every_ns for other in (member, *others)), every or 0)
         kept = [slot for slot in slots if not _matches(str(slot), options.exclude)]
-        selection[member.name] = Selection(kept, every, -(-assembly.clock.duration_ns // period))
+        selection[member.name] = Selection(
+            kept, every, options.precision == "single", -(-assembly.clock.duration_ns // period)
+        )
     return selection
 
 
@@ -58,9 +62,8 @@ def _matches(signal: str, patterns: list[str]) -> bool:
 
 def expected_bytes(assembly: Assembly) -> int:
     """Estimate the size of the recording before compression. Rows at exact event times are not counted."""
-    narrowing = 2 if assembly.scenario.record.precision == "single" else 1
     rows = sum(
-        choice.expected_rows * (8 + sum(slot.array.nbytes for slot in choice.slots) // narrowing)
+        choice.expected_rows * (8 + sum(slot.array.nbytes for slot in choice.slots) // (2 if choice.narrow else 1))
         for choice in assembly.selection.values()
     )
     return rows + sum(path.stat().st_size for path in assembly.scenario.document.files.kept)

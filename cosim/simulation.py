@@ -232,7 +232,7 @@ class Simulation:
             self._assembly.say("", "notice", notice)
         # Chores go in the slack after a step. Without any, they are put off, but not for long.
         overdue = time.perf_counter() - self._tick_at
-        if overdue > 1.0 or (overdue > 0 and pacer.slack_ns(next_ns) > 2e6):
+        if overdue > 1.0 or (overdue > 0 and (pacer.speed is None or pacer.slack_ns(next_ns) > 2e6)):
             self._tick()
             gc.collect()
             gc.freeze()

@@ -139,7 +139,7 @@ class Wiring:
             slot.constant = constant_of(value, slot)
             names = []
         for name in names:
-            owner, dot, signal = name.strip().partition(".")
+            owner, dot, signal = str(name).strip().partition(".")
             assert isinstance(slot.port, Input)
             if owner in self.assembly.scenario.disabled and (slot.port.default is not None or len(names) > 1):
                 member.say("notice", f"inputs.{port} goes without '{name}', as '{owner}' is disabled")
@@ -258,7 +258,7 @@ class Wiring:
             if slot.port.size is None and not fleets and width > len(labels):
                 labels, nodes = _joined(slot) or [str(number) for number in range(width)], None
         member.component.labels, member.component.nodes = list(labels), nodes
-        # Nothing was promised about its ports, so one that cannot be matched to its elements keeps the other end's size.
+        # Nothing was promised about its ports, so one that does not match its elements keeps the other end's size.
         for slot in member.inputs.values():
             if slot.port.size is None and slot.labels is None and len(slot.wires) == 1:
                 source = slot.wires[0].source

@@ -68,7 +68,7 @@ def _signal(one: Recording, other: Recording, signal: str, tolerance: float) -> 
 def _unequal(ours: NDArray[Any], theirs: NDArray[Any], tolerance: float) -> NDArray[np.bool_]:
     differs: NDArray[np.bool_] = ours != theirs
     if ours.dtype.kind == "i":
-        return differs & (np.abs(ours - theirs) > tolerance * 1e9)
+        differs &= np.abs(ours - theirs) > tolerance * 1e9
     if ours.dtype.kind in "fc":
         with np.errstate(invalid="ignore"):
             close = np.isfinite(ours) & (np.abs(ours - theirs) <= tolerance * np.maximum(1.0, np.abs(ours)))

@@ -33,7 +33,7 @@ def pack(value: Any) -> bytes:
             at = arrays.tell()
             npy.write_array(arrays, np.asarray(item), allow_pickle=False)
             return {"array" if kind is np.ndarray else "scalar": at}
-        raise TypeError(f"a {kind.__name__}")
+        raise TypeError(f"a value of type {kind.__name__}")
 
     return json.dumps(convert(value)).encode() + b"\n" + arrays.getvalue()
 

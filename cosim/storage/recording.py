@@ -176,6 +176,17 @@ class Recording:
 
         return first_difference(self, other, tolerance)
 
+    def plot(self, *signals: str, start: object = None, end: object = None) -> Any:
+        """Return a plotly figure of these signals, thinned so that peaks survive; with none, the report's panels."""
+        from ..report import plot
+
+        return plot(self, *signals, start=start, end=end)
+
+    def _repr_html_(self) -> str:
+        from ..report import summary_html
+
+        return summary_html(self)
+
     def _place(self, signal: str) -> str:
         if signal not in self.signals:
             why = "is a table, not a signal" if signal in self.tables else f"is not recorded; {suggest(signal, self)}"

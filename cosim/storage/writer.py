@@ -31,7 +31,19 @@ _CHUNK_BYTES = 2**17
 _BUFFER_BYTES = 2**22
 _ALL_BUFFERS_BYTES = 2**26
 _TEXT = h5py.string_dtype()
-_PACKAGES = ["cosim-engine", "numpy", "scipy", "numba", "h5py", "pandas", "simpy", "pandapower", "dss-python", "pvlib", "cvxpy"]
+_PACKAGES = [
+    "cosim-engine",
+    "numpy",
+    "scipy",
+    "numba",
+    "h5py",
+    "pandas",
+    "simpy",
+    "pandapower",
+    "dss-python",
+    "pvlib",
+    "cvxpy",
+]
 
 
 class Column:
@@ -218,7 +230,7 @@ class Writer:
         create("time", (), np.dtype(np.int64), "ns")
         for slot in choice.slots:
             narrow = np.dtype(np.complex64 if slot.port.dtype is complex else np.float32)
-            create(slot.name, (slot.size,), narrow if options.precision == "single" else slot.array.dtype, slot.unit)
+            create(slot.name, (slot.size,), narrow if choice.narrow else slot.array.dtype, slot.unit)
             twin = next(other for other in choice.slots if other.labels == slot.labels)
             labels = self.h5.require_group(f"labels/{member.name}")
             labels[slot.name] = np.array(slot.labels, _TEXT) if twin is slot else labels[twin.name]
