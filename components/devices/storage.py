@@ -59,4 +59,4 @@ def hours_until(target_kwh: float, energy_kwh: float, inflow: float, leak: float
     effective = (target_kwh - energy_kwh) / rate
     if effective <= 0.0 or leak * effective >= 1.0:
         return math.inf
-    return float(-np.log1p(-leak * effective) / leak if leak > 0.0 else effective)
+    return -math.log1p(-leak * effective) / leak if leak > 0.0 else effective

@@ -121,7 +121,7 @@ class VoltVar(Controller):
             raise InputError("sets the step, and so does step_fraction; remove one", key="step_kvar_per_pu")
         sensitivity = self._sensitivity()
         tuning = None if sensitivity is None else rules.tune(sensitivity, self._rating, self.rule == "scaled")
-        if tuning is None or not 0.0 < tuning.bound < np.inf:
+        if tuning is None or tuning.bound <= 0.0:
             if self.step_kvar_per_pu is None:
                 reason = "are on no feeder" if tuning is None else "do not raise their own voltages by injecting"
                 raise InputError(f"missing; the inverters {reason}, so no step can be derived", key="step_kvar_per_pu")

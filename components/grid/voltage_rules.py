@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 
 LONGEST_RESTART = 200
+NEGLIGIBLE = 1e-4  # the share of the largest sensitivity below which a direction is taken to move no voltage
 
 # The default settings of IEEE 1547-2018, category B, as rows of (voltage in pu, share of the rating).
 VOLT_VAR_CURVE = [(0.92, 0.44), (0.98, 0.0), (1.02, 0.0), (1.08, -0.44)]
@@ -130,14 +131,15 @@ def _nodes(sensitivity: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
 def contraction_bound(matrix: Floats) -> float:
     """The largest step for which |I - step X| <= 1: the least eigenvalue of inv(X) + inv(X)'.
 
-    That is 2 / (largest eigenvalue) for a symmetric X. Directions that move no voltage are left out: a three-phase
-    inverter beside three single-phase ones makes X singular. The result is not positive if no step contracts.
+    That is 2 / (largest eigenvalue) for a symmetric X. Inverters of different connections on one bus give X directions
+    that hardly move a voltage, or even move it slightly the wrong way. Such directions must not decide the bound, so X
+    is first shifted clear of them. The result is 0 if injecting lowers the voltage in earnest.
     """
-    left, values, right = np.linalg.svd(matrix)
-    kept = values > 1e-4 * values[0]
-    if not kept.any():
-        return np.inf
-    inverse = (left[:, kept].T @ right[kept].T) / values[kept]
+    least, most = np.linalg.eigvalsh((matrix + matrix.T) / 2.0)[[0, -1]]
+    if most <= 0.0 or least < -0.02 * most:
+        return 0.0
+    shift = max(NEGLIGIBLE * most - least, 0.0) + max(-least, 0.0)
+    inverse = np.linalg.inv(matrix + shift * np.eye(len(matrix)))
     return float(np.linalg.eigvalsh(inverse + inverse.T)[0])
 
 
@@ -158,7 +160,7 @@ def cycle_growth(modes: NDArray[np.complex128], longest: int) -> Floats:
 def spectrum(matrix: Floats) -> NDArray[np.complex128]:
     """The eigenvalues that move a voltage."""
     values: NDArray[np.complex128] = np.linalg.eigvals(matrix).astype(np.complex128)
-    return values[np.flatnonzero(np.abs(values) > 1e-4 * np.abs(values).max())]
+    return values[np.flatnonzero(values.real > NEGLIGIBLE * values.real.max())]
 
 
 def restart_period(modes: NDArray[np.complex128]) -> int:
@@ -176,10 +178,11 @@ def restart_period(modes: NDArray[np.complex128]) -> int:
 
 def momentum_bound(values: NDArray[np.complex128], restart: int, plain_bound: float) -> float:
     """The largest step, up to the plain rule's bound, below which a cycle of `restart` iterations shrinks all modes."""
-    steps = plain_bound * np.linspace(0.005, 1.0, 200)
-    stable = 0.0
-    for step in steps:
+    stable, unstable = 0.0, plain_bound
+    for _ in range(12):
+        step = (stable + unstable) / 2.0
         if cycle_growth(step * values, restart)[-1] > 1.0:
-            break
-        stable = float(step)
+            unstable = step
+        else:
+            stable = step
     return stable
