@@ -71,7 +71,8 @@ def sample_regulator(
         memory["reversal_due"] = waiting if backward_kw > control.reversal_kw else _NEVER
         if memory["reversed"] and control.on_reversal == "neutral":
             memory["wanted"] = round((1 - control.ratio[0]) / control.ratio[1] - tap)
-            memory["due"] = min(memory["due"], now + control.tap_delay_s) if memory["wanted"] else _NEVER
+            if not memory["wanted"] or memory["due"] == _NEVER:
+                memory["due"] = now + control.tap_delay_s if memory["wanted"] else _NEVER
             return
         if memory["reversed"]:
             setting, reverse = control.reverse or setting, control.on_reversal == "reverse"
@@ -212,8 +213,9 @@ class Controls:
                 moved.append(control.stepper)
                 if isinstance(control, CapacitorControl):
                     memory["opened"] = now if target == 0 else memory["opened"]
-                elif abs(wanted) > 1 and not at_once:
-                    memory["due"] = now + control.tap_delay_s
+            if isinstance(control, Regulator) and abs(wanted) > 1 and not at_once:
+                # The mechanism keeps running, even against its end stop, while more taps are wanted.
+                memory["due"] = now + control.tap_delay_s if control.tap_delay_s or target != position else _NEVER
         return moved
 
     def run(

@@ -136,12 +136,11 @@ def _regulator(
         on_reversal = "neutral"
     if bus := circuit.text("bus"):
         bus, *given = bus.split(".")
-        labels = [f"{bus}.{n}" for n in [*given, *range(len(given) + 1, phases + 1)][:phases]]
+        labels = [f"{bus}.{n}" for n in [*given, *"12"[len(given) :]][: 1 + delta]]  # OpenDSS watches one phase there
         if any(label not in network.index for label in labels):
             raise ModelError(f"{name} regulates {', '.join(labels)}, which the circuit does not have")
-        remote = [network.index[label] for label in labels]
-        volts = circuit.base_v[remote[0]] / number("remoteptratio")
-        sensor = replace(sensor, pairs=pairs([*remote, network.ground]), volts=volts)
+        high, low, *_ = *(network.index[label] for label in labels), network.ground
+        sensor = replace(sensor, pairs=[(high, low)], phase=0, volts=circuit.base_v[high] / number("remoteptratio"))
         local, forward, on_reversal = replace(local, phase=0), Setting(forward.target, forward.band), "ignore"
     return Regulator(
         stepper,

@@ -24,7 +24,6 @@ from .network import (
     ModelError,
     Network,
     Records,
-    Shape,
     Source,
     load_records,
 )
@@ -48,6 +47,7 @@ class Circuit:
         self.element, self.solution = self.dss.ActiveCktElement, self.dss.Solution
         self.index = {label: node for node, label in enumerate(labels)}
         self.base_v = np.append(base_kv, 1.0) * 1000
+        self._renumber()
 
     def names(self, kind: str) -> list[str]:
         self.context.SetActiveClass(kind)
@@ -73,16 +73,12 @@ class Circuit:
 
     def nodes(self) -> Indices:
         """The node of each conductor of the active element; -1 for one that is not in the network."""
-        buses = [bus.partition(".")[0].lower() for bus in self.element.BusNames]
-        numbers = self.element.NodeOrder.reshape(len(buses), -1).tolist()
-        ground = len(self.index)
-        return np.array(
-            [
-                self.index.get(f"{bus}.{n}", -1) if n else ground
-                for bus, row in zip(buses, numbers, strict=True)
-                for n in row
-            ]
-        )
+        return np.asarray(self._numbered[self.element.NodeRef])
+
+    def _renumber(self) -> None:
+        """OpenDSS numbers its nodes anew whenever elements come or go, with ground as 0."""
+        labels = self.dss.YNodeOrder if self.index else []
+        self._numbered = np.array([len(self.index), *(self.index.get(label.lower(), -1) for label in labels)])
 
     def admittance(self, nodes: Indices) -> Complexes:
         siemens = self.element.Yprim.view(complex).reshape(len(nodes), -1).T
@@ -91,11 +87,13 @@ class Circuit:
     def voltages(self) -> Complexes:
         v = np.zeros(len(self.base_v), complex)
         for label, volts in zip(self.dss.YNodeOrder, self.dss.YNodeVarray.view(complex).tolist(), strict=True):
-            v[self.index[label.lower()]] = volts
+            if label.lower() in self.index:
+                v[self.index[label.lower()]] = volts
         return np.asarray(v / self.base_v, complex)
 
     def rebuild(self) -> None:
         self.solution.BuildYMatrix(2, True)
+        self._renumber()
 
     def opened(self) -> Mask:
         element = self.element
@@ -121,6 +119,8 @@ def solve_snapshot(script: Script) -> list[str]:
     notices = []
     if script.skipped:
         notices.append(f"left out of the script, as they do not describe the circuit: {', '.join(script.skipped)}")
+    if script.redefined:
+        notices.append(f"the script defines {_some(script.redefined)} twice; the later values hold")
     script.send("makebuslist")
     if not all(_bases(circuit).values()):
         listed = len(circuit.dss.Settings.VoltageBases) and any(
@@ -168,7 +168,9 @@ def read_nodes(context: Any) -> tuple[Circuit, Network]:
     phase = np.array([int(label.rpartition(".")[2]) for label in labels])
     base_kv = np.array(list(bases.values()))[bus]
     if not base_kv.all():
-        raise ModelError(f"node {labels[int(np.argmin(base_kv))]} has no base voltage; give it one with SetkVBase")
+        raise ModelError(
+            f"node {labels[int(np.argmin(base_kv))]} gets no base voltage from OpenDSS; look for a zero kV"
+        )
     network = Network(labels, list(bases), bus, phase, base_kv, [], [], load_records(0), [], phase > 3)
     network.load_scale = bare.solution.LoadMult
     return Circuit(context, labels, base_kv), network
@@ -228,15 +230,14 @@ def _branches(circuit: Circuit, delta: bool, kv: float) -> Records:
     return records
 
 
-def read_loads(circuit: Circuit, network: Network, v: Complexes, shapes: str | None) -> None:
-    """Add the loads and generators of a circuit whose solution is `v`, and their daily, yearly or duty shapes."""
-    found, users = [network.loads], dict[tuple[str, bool], list[int]]()
+def read_loads(circuit: Circuit, network: Network, v: Complexes) -> None:
+    """Add the loads and generators of a circuit whose solution is `v`."""
+    found = [network.loads]
     load = circuit.dss.Loads
     for name in circuit.each("load", *_PRODUCERS):
         kind = name.partition(".")[0]
         if circuit.element.IsOpen(1, 0):
             network.beyond_kernel.append(f"{name} has an open conductor")
-        status = circuit.text("status") if kind in ("load", "generator") else ""
         records = _branches(circuit, circuit.text("conn") == "delta", circuit.number("kv"))
         records["v_min"], records["v_max"] = circuit.number("vminpu"), circuit.number("vmaxpu")
         model = int(circuit.number("model"))
@@ -244,7 +245,7 @@ def read_loads(circuit: Circuit, network: Network, v: Complexes, shapes: str | N
             load.Name = name.partition(".")[2]
             records["model"], records["role"], records["v_low"] = model, CONSUMER, circuit.number("vlowpu")
             records["p"], records["q"] = load.kW / len(records), load.kvar / len(records)
-            records["scaled"] = status == "variable" or (status == "exempt" and shapes == "yearly")
+            records["scaled"] = circuit.text("status") == "variable"
             if model == EXPONENTIAL:
                 records["terms"][:, :2] = load.CVRwatts, load.CVRvars
             elif model == POLYNOMIAL:
@@ -252,12 +253,6 @@ def read_loads(circuit: Circuit, network: Network, v: Complexes, shapes: str | N
         else:
             _read_producer(circuit, network, name, model, records, v)
         records["owner"] = len(network.owners)
-        if shapes and status != "fixed" and (shape := circuit.text(shapes) or circuit.text("daily")):
-            users.setdefault((shape, kind == "load"), []).append(len(network.owners))
-            if kind not in ("load", "generator") or circuit.text("cvrcurve" if kind == "load" else "dispvalue").strip(
-                "0"
-            ):
-                network.beyond_kernel.append(f"{name} follows a shape")
         network.owners.append(name)
         found.append(records)
     network.loads = np.concatenate(found).astype(network.loads.dtype)
@@ -270,13 +265,6 @@ def read_loads(circuit: Circuit, network: Network, v: Complexes, shapes: str | N
         network.notices.append(
             f"the stored energy of {_some(stores)} is not followed; use a battery component for that"
         )
-    if shapes:
-        network.beyond_kernel += [
-            f"{name} follows a shape"
-            for name in circuit.each("vsource")
-            if circuit.text(shapes) or circuit.text("daily")
-        ]
-        network.shapes = [_read_shape(circuit, network, name, owners) for (name, _), owners in users.items()]
 
 
 def _some(names: list[str]) -> str:
@@ -307,31 +295,3 @@ def _read_producer(circuit: Circuit, network: Network, name: str, model: int, re
         if not name.startswith("generator."):
             network.beyond_kernel.append(f"{name} is cut off, so its output is unknown")
     records["p"], records["q"] = power.real, power.imag
-
-
-def _read_shape(circuit: Circuit, network: Network, name: str, owners: list[int]) -> Shape:
-    shape = circuit.dss.LoadShapes
-    shape.Name = name
-    if not shape.Npts:
-        raise ModelError(f"loadshape.{name} has no points")
-    p = np.array(shape.Pmult)
-    has_q = len(shape.Qmult) == len(p) and (len(p) > 1 or shape.Qmult[0] != 0)
-    q = np.array(shape.Qmult) if has_q else p
-    if shape.UseActual:
-        # The shape is the power itself, in kW and kvar, whatever the load scale.
-        mine = np.isin(network.loads["owner"], owners)
-        records = network.loads[mine]
-        phases = np.bincount(records["owner"])[records["owner"]]
-        ratio = np.ones(len(records))
-        if not has_q:
-            for k, owner in enumerate(records["owner"].tolist()):
-                circuit.dss.SetActiveElement(network.owners[owner])
-                factor = circuit.number("pf")
-                given = records["role"][k] == CONSUMER and '"PF"' in circuit.dss.ActiveDSSElement.ToJSON()
-                ratio[k] = math.copysign(math.sqrt(1 / factor**2 - 1), factor) if given else 0.0
-        sign = np.where(records["role"] == CONSUMER, 1.0, -1.0)
-        records["p"], records["q"], records["scaled"] = sign / phases, sign * ratio / phases, False
-        network.loads[mine] = records
-    return Shape(
-        np.array(owners), p, q, shape.HrInterval, np.array(shape.TimeArray) if not shape.HrInterval else np.zeros(0)
-    )

@@ -63,6 +63,7 @@ def _send(context: Any, command: str) -> None:
     except DSSException as error:
         if error.args[0] != 485:  # controls that never settle, which the reader reports
             raise ModelError(f"OpenDSS says: {' '.join(str(error.args[-1]).split())}") from None
+        context.Text.Command = "get mode"  # OpenDSS refuses to solve again until it has had another command
 
 
 def rebuilt(commands: list[str]) -> Any:
@@ -153,12 +154,14 @@ class Script:
     Attributes:
         commands: What OpenDSS was given, from which another context can be built.
         skipped: The commands that were left out because they report, write or run something.
+        redefined: The elements that were defined twice.
     """
 
     def __init__(self, path: Path, locate: Callable[[Path], Path]) -> None:
         self.context = new_context()
         self.commands: list[str] = []
         self.skipped: dict[str, None] = {}
+        self.redefined: list[str] = []
         self._locate = locate
         self._variables: dict[str, str] = {}
         self._folder = path.parent
@@ -168,8 +171,14 @@ class Script:
         self._run_file(path)
 
     def send(self, command: str) -> None:
+        try:
+            _send(self.context, command)
+        except ModelError as error:
+            if not (command.startswith("new ") and "Duplicate new element" in str(error)):
+                raise
+            self.redefined.append(_bare(tokens(command)[1][1]))
+            _send(self.context, command := f"edit {command[4:]}")
         self.commands.append(command)
-        _send(self.context, command)
 
     def _run_file(self, path: Path) -> None:
         if path in self._reading:
@@ -215,7 +224,7 @@ class Script:
             self._run_file(self._file(argument, ".dss"))
             self._folder = folder if command == "redirect" else self._folder
         elif command == "cd":
-            self._folder = self._path(argument)
+            self._enter(argument)
         elif command in ("set", "solve"):
             self._set(command, rest)
         elif command in _BUILDING:
@@ -236,6 +245,10 @@ class Script:
                 if tokens(_join(found[k : k + 1])) != found[k : k + 1]:
                     raise ModelError(f"the variables in {value} do not make one value")
         return found
+
+    def _enter(self, folder: str) -> None:
+        """Scripts often name a folder on their author's machine, for output; the files then sit beside the script."""
+        self._folder = self._path(folder) if self._path(folder).is_dir() else self._folder
 
     def _path(self, name: str) -> Path:
         return _on_disk(self._folder / name.strip().replace("\\", "/"))
@@ -281,7 +294,7 @@ class Script:
         if not dot:
             kind = self.context.ActiveClass.ActiveClassName.lower() if self.context.NumCircuits else ""
         kind = "vsource" if kind == "circuit" else kind
-        if kind not in _vocabulary("classes") or '"' in target:
+        if kind not in _vocabulary("classes"):
             raise ModelError(f"'{target or command}' does not name an element of a class that OpenDSS has")
         kept = []
         for name, value in self._named(found, kind):
@@ -294,13 +307,17 @@ class Script:
                 kept.append((name, self._quoted(_bare(value)) if name.endswith("file") else value))
         if target and not dot:
             target = f"{kind}.{target}"
-        self.send(f'{command} "{target}" {_join(kept)}' if target else f"{command} {_join(kept)}")
+        if target and tokens(target) != [("", target)]:
+            if '"' in target:
+                raise ModelError(f"OpenDSS cannot read the name {target}")
+            target = f'"{target}"'
+        self.send(f"{command} {target} {_join(kept)}")
 
     def _set(self, command: str, found: list[Token]) -> None:
         kept = []
         for name, value in self._named(found, "options"):
             if name == "datapath":
-                self._folder = self._path(_bare(value))
+                self._enter(_bare(value))
             elif name == "mode":
                 self._snapshot = _bare(value).lower().startswith("s")
             elif name not in _REPORT_OPTIONS:

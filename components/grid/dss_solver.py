@@ -8,16 +8,26 @@ import numpy as np
 from .dss_controls import read_capacitors, read_regulators, set_steps, set_tap, winding_of
 from .dss_reader import PROTECTION, Circuit, read_elements, read_loads, read_nodes, solve_snapshot
 from .dss_script import Script, rebuilt
-from .network import DEVICE, Network, Records
+from .dss_shapes import with_shapes
+from .network import DEVICE, Complexes, Mask, ModelError, Network, Records
 from .power_flow import GENERATION_KW, LOAD_KW, LOSS_KW, SOURCE_KVAR, SOURCE_KW, UNSERVED_KW
 from .solver import Model, Solver
+from .topology import energized_nodes
 
 _MOST_ITERATIONS = 500
 
 
 def read_dss(path: Path, locate: Callable[[Path], Path], shapes: str | None) -> Model:
     """Read a model in the state that its own snapshot solution leaves it in."""
-    script = Script(path, locate)
+    from dss import DSSException
+
+    try:
+        return _read(Script(path, locate), shapes)
+    except DSSException as error:
+        raise ModelError(f"{path.name}: OpenDSS says: {' '.join(str(error.args[-1]).split())}") from None
+
+
+def _read(script: Script, shapes: str | None) -> Model:
     notices = solve_snapshot(script)
     _repair_dead_bases(script)
     circuit, network = read_nodes(script.context)
@@ -25,11 +35,11 @@ def read_dss(path: Path, locate: Callable[[Path], Path], shapes: str | None) -> 
     solution, v = circuit.solution, circuit.voltages()
     acting = solution.ControlMode >= 0
     network.neutral = (network.phase > 3) & (abs(v[:-1]) < 0.5)
-    read_loads(circuit, network, v, shapes)
+    read_loads(circuit, network, v)
 
     solution.ControlMode = -1
     solutions = []
-    for scale in () if shapes else (network.load_scale, 0.3, 1.4):
+    for scale in (network.load_scale, 0.3, 1.4):
         solution.LoadMult = scale
         solution.SolveSnap()
         if _settled(circuit):
@@ -40,10 +50,22 @@ def read_dss(path: Path, locate: Callable[[Path], Path], shapes: str | None) -> 
     if not acting and (network.regulators or network.capacitor_controls):
         network.notices.append("the script sets ControlMode=off, so regulators and capacitors stay where they are")
         network.regulators, network.capacitor_controls = [], []
-    commands = script.commands
-    return Model(
-        network, "opendss", solutions, lambda devices, tolerance: OpenDss(network, devices, tolerance, commands, shapes)
-    )
+    network.neutral |= _grounded_phases(network, v)
+    shaped, commands = with_shapes(circuit, network, shapes) if shapes else network, script.commands
+
+    def solver(devices: Records, tolerance: float) -> Solver:
+        return OpenDss(shaped, devices, tolerance, commands, shapes)
+
+    return Model(shaped, "opendss", solutions, solver, network)
+
+
+def _grounded_phases(network: Network, v: Complexes) -> Mask:
+    """Centre taps and grounded corners numbered like phases: supplied, but near 0 V beside a node that is not."""
+    beside_live = np.isin(network.bus, network.bus[abs(v[:-1]) > 0.7])
+    suspects: Mask = (abs(v[:-1]) < 0.2) & beside_live & ~network.neutral
+    if not suspects.any() or any(element.kind == "fault" for element in network.elements):
+        return np.zeros_like(suspects)
+    return suspects & energized_nodes(network, {k: element.opened for k, element in enumerate(network.elements)})[:-1]
 
 
 def _settled(circuit: Circuit) -> bool:
@@ -150,8 +172,9 @@ class OpenDss(Solver):
             self._fault = ""
         except DSSException as error:
             self._fault = " ".join(str(error.args[-1]).split())
+            circuit.context.Text.Command = "get mode"  # it refuses to solve again until it has had another command
         count = max(circuit.solution.Iterations, 1)
-        self.v[:] = np.where(self.energized, circuit.voltages(), 0.0)
+        self.v[:] = np.where(self.coupled, circuit.voltages(), 0.0)
         if self._fault or not circuit.solution.Converged or not np.isfinite(self.v).all():
             self._worst = int(np.argmax(np.nan_to_num(abs(abs(self.v) - 1) * self.energized, nan=np.inf)[:-1]))
             circuit.context.YMatrix.SolutionInitialized = False

@@ -188,6 +188,8 @@ class Feeder(Component):
             self.notice(f"load_scale replaces the model's own loadmult of {grid.load_scale:g}")
         self.memory, self.given_taps = self._operation.memory, sorted(taps.items())
         self.restored()
+        if dead := [grid.labels[node] for node in np.flatnonzero(self.energized == 0)]:
+            self.notice(f"no source reaches {len(dead)} nodes at the start, such as {dead[0]}")
 
     def restored(self) -> None:
         self._operation.resume(self.memory, self.switches)

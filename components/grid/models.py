@@ -98,10 +98,10 @@ def _check(model: Model) -> None:
         return
     if not model.solutions:
         network.notices.append("the model's own solver does not converge on it, so the kernel could not be checked")
-    solver = Solver(network, tolerance=AGREEMENT_PU / 1000)
+    solver = Solver(model.unshaped or network, tolerance=AGREEMENT_PU / 1000)
     for scale, expected in model.solutions:
         converged = solver.solve(scale) > 0
-        error = np.where(solver.energized, abs(solver.v - expected), 0.0)
+        error = np.where(solver.coupled, abs(solver.v - expected), 0.0)
         if not error.max() <= AGREEMENT_PU:
             node = network.labels[int(np.argmax(error))]
             outcome = f"differs by {error.max():.1g} pu at node {node}" if converged else "does not converge"

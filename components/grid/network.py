@@ -32,7 +32,8 @@ LOAD = np.dtype(
         ("model", "u1"),
         ("role", "u1"),
         ("scaled", "?"),  # follows the load scale
-        ("live", "?"),
+        ("live", "?"),  # has a voltage
+        ("supplied", "?"),  # from a source, and not merely induced
         ("p", "f8"),  # drawn at the rated voltage
         ("q", "f8"),
         ("rated", "f8"),  # the rated voltage between the two nodes

@@ -39,6 +39,7 @@ class Operation:
         self._devices, self._band, self._scale = devices, band, 1.0
         self._rated = readings.rated_conductors(solver.network)[1]
         self._solution = solver.v, solver.y, solver.layout.nodes, solver.layout.spans
+        readings.hold(readings.blank_tally(), 0.0)  # so that it is compiled before a paced run starts
         self.memory: dict[str, Any] = {
             "v": solver.v,
             "positions": [taps.get(k, position) for k, position in enumerate(solver.positions)],

@@ -180,7 +180,7 @@ def balance(
         consumed += drawn if load.role == CONSUMER else 0.0
         produced -= drawn if load.role == PRODUCER else 0.0
         devices += drawn if load.role == DEVICE else 0.0
-        if load.role == CONSUMER and not load.live:
+        if load.role == CONSUMER and not load.supplied:
             unserved += load.p * factors[0, load.owner] * (scale if load.scaled else 1.0)
     totals[SOURCE_KW], totals[SOURCE_KVAR] = source.real, source.imag
     totals[LOSS_KW] = source.real - consumed + produced - devices

@@ -132,17 +132,17 @@ def radial_tree(solver: Solver, devices: Records) -> RadialModel:
             ratio[b, slot[here]] = abs(transfer @ unit[there])
             limit[b, slot[here]] = _limits(solver, between[bus], here)
 
-    # What the elements draw with no load beyond them: capacitors, reactors, line charging and magnetising.
+    # Capacitors, reactors and the lines' charging draw what they would at the voltages without load.
     for k, element in enumerate(network.elements):
         nodes, y = element.nodes, solver.admittance_of(k)
         if element.transforms:
             continue
-        ends = np.tile(unit[nodes].reshape(element.terminals, -1)[0], element.terminals)
-        level = ends if len(network.ends[k]) > 1 and k not in solver.opened else unit[nodes]
+        ends = np.tile(v[nodes].reshape(element.terminals, -1)[0], element.terminals)
+        level = ends if len(network.ends[k]) > 1 and k not in solver.opened else v[nodes]
         on = live[nodes]
         np.add.at(fixed, (row[network.bus[nodes[on]]], slot[nodes[on]]), (level * (y @ level).conj())[on])
 
-    loads = solver.loads[solver.loads["live"]]
+    loads = solver.loads[solver.loads["supplied"]]
     power = loads["p"] * solver.factors[0, loads["owner"]] + 1j * loads["q"] * solver.factors[1, loads["owner"]]
     for target, chosen in ((load, loads["scaled"]), (fixed, ~loads["scaled"])):
         for nodes, share, taken in _by_phase(loads[chosen], unit):

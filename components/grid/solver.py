@@ -11,7 +11,10 @@ from .network import (
     CURRENT,
     DEVICE,
     EXPONENTIAL,
+    FIXED_KVAR,
+    FIXED_REACTANCE,
     IMPEDANCE,
+    MOTOR,
     POLYNOMIAL,
     Complexes,
     Floats,
@@ -41,6 +44,8 @@ class Solver:
     Attributes:
         v: The node voltages, then ground. Each solve starts from them.
         factors: Two rows that multiply the p and q of each of the network's loads, and then of each device.
+        energized: The nodes that a source reaches, then ground.
+        coupled: Those, and the nodes with an induced voltage. All others are at 0.
         totals: The powers that `balance` adds up.
         hour: The time in the model's shapes, for a solver that reads them itself.
         y: The present admittances, laid out as in `Layout`.
@@ -81,7 +86,7 @@ class Solver:
         self._fed = np.column_stack([element, fed - layout.spans["conductor"][element]])
 
         rated = (self.loads["p"] - 1j * self.loads["q"]) / self.loads["rated"] ** 2
-        self._y0 = whole = np.where((self.loads["role"] != DEVICE) & (self.loads["p"] >= 0), rated, 0.0)
+        self._y0 = self._whole = whole = np.where((self.loads["role"] != DEVICE) & (self.loads["p"] >= 0), rated, 0.0)
         self.switch({k: element.opened for k, element in enumerate(network.elements) if element.opened.any()})
         self._choose_stand_ins(
             whole, whole * np.where(np.append(network.neutral, False)[low], 1, impedance_share(self.loads))
@@ -123,9 +128,12 @@ class Solver:
         self.opened = dict(opened)
         for element in changed:
             self._stamp(element)
-        self.energized = live = energized_nodes(self.network, self.opened)
+        self.energized = supplied = energized_nodes(self.network, self.opened)
+        self.coupled = live = supplied if supplied.all() else energized_nodes(self.network, self.opened, induced=True)
         self._slots = np.where(live[self._rows] & live[self._columns], self._all_slots, len(self._lu) - 1)
-        self.loads["live"] = live[self.loads["high"]] & live[self.loads["low"]]
+        loads = self.loads
+        loads["supplied"] = supplied[loads["high"]] & supplied[loads["low"]]
+        loads["live"] = loads["supplied"] | (live[loads["high"]] & live[loads["low"]] & (loads["role"] == CONSUMER))
         self._use(self._y0)
         self.set_sources(self.source_pu)
 
@@ -153,7 +161,7 @@ class Solver:
         self._stale = True
 
     def _use(self, y0: Complexes) -> None:
-        y0 = self.draws["y0"] = y0 * self.loads["live"]
+        y0 = self.draws["y0"] = np.where(self.loads["supplied"], y0, self._whole) * self.loads["live"]
         self._values[len(self.y) :] = np.concatenate([y0, y0, -y0, -y0])
         self._stale = True
 
@@ -186,15 +194,23 @@ class Solver:
     def solve(self, scale: float) -> int:
         """Solve at this load scale and return the number of iterations, negated if they did not converge."""
         count = self._iterate(scale, QUICK_ITERATIONS)
-        if count < 0:
-            # Far from the rated load, start afresh with the present loads in the matrix.
-            power = self.draws["power"]
-            self._use(np.where(power.real > 0, power.conj() / self.loads["rated"] ** 2, 0.0))
-            self.v[:] = 0.0
-            more = self._iterate(scale, PATIENT_ITERATIONS)
-            count = more - count if more > 0 else more + count
-            self._use(self._y0)
-        return count
+        return count if count > 0 else self._persist(scale, -count)
+
+    def _persist(self, scale: float, spent: int) -> int:
+        """Start afresh, with the present loads in the matrix, which suits a network far from its rated load."""
+        loads, power = self.loads, self.draws["power"]
+        limits = loads["v_min"].copy(), loads["v_max"].copy()
+        # Some of OpenDSS's laws jump at their limits, so a load right at one has no solution: keep it inside.
+        jumps = np.isin(loads["model"], (MOTOR, EXPONENTIAL, FIXED_KVAR, FIXED_REACTANCE))
+        across, reach = abs(self.draws["u"]) / loads["rated"], np.minimum(2 * np.sqrt(self.draws["moved"]), 0.02)
+        for name, outward in (("v_min", -0.05), ("v_max", 0.05)):
+            loads[name] += np.where(jumps & (abs(across - loads[name]) <= reach), outward, 0.0)
+        self._use(np.where(power.real > 0, power.conj() / loads["rated"] ** 2, 0.0))
+        self.v[:] = 0.0
+        count = self._iterate(scale, PATIENT_ITERATIONS)
+        loads["v_min"], loads["v_max"] = limits
+        self._use(self._y0)
+        return count + spent if count > 0 else count - spent
 
     def balance(self, scale: float) -> None:
         """Fill `totals` from the last solve."""
@@ -228,7 +244,7 @@ class Solver:
 
     def unserved_kw(self, scale: float) -> float:
         """The rated power of the network's loads that no source reaches."""
-        lost = self.loads[(self.loads["role"] == CONSUMER) & ~self.loads["live"]]
+        lost = self.loads[(self.loads["role"] == CONSUMER) & ~self.loads["supplied"]]
         return float((lost["p"] * self.factors[0, lost["owner"]] * np.where(lost["scaled"], scale, 1.0)).sum())
 
     def failure(self, iterations: int) -> str:
@@ -252,6 +268,8 @@ class Model:
     """That program's voltages at some load scales, to check the kernel against."""
     solver: Callable[[Records, float], Solver]
     """Makes a solver that runs on that program, from the devices and the tolerance."""
+    unshaped: Network | None = None
+    """The network that `solutions` belong to, if `network` has had its loads changed to follow shapes."""
 
 
 class Passive:
@@ -263,7 +281,7 @@ class Passive:
 
     def __init__(self, solver: Solver) -> None:
         network, layout = solver.network, solver.layout
-        pattern, live = layout.pattern, solver.energized
+        pattern, live = layout.pattern, solver.coupled
         shunts = [
             k for k, e in enumerate(network.elements) if e.kind in ("capacitor", "shunt") and len(network.ends[k]) < 2
         ]

@@ -85,19 +85,22 @@ def layout_of(network: Network) -> Layout:
     return Layout(network)
 
 
-def energized_nodes(network: Network, opened: Mapping[int, Mask]) -> Mask:
-    """Which nodes a source reaches, with these conductors of these elements open. Ground comes last, as True."""
+def energized_nodes(network: Network, opened: Mapping[int, Mask], induced: bool = False) -> Mask:
+    """Which nodes a source reaches, with these conductors of these elements open. Ground comes last, as True.
+
+    With `induced`, also those that get a voltage only from a neighbouring conductor or back through a load.
+    """
     layout, ground = layout_of(network), network.ground
     closed = layout.nodes < ground
     for element, conductors in opened.items():
         closed[layout.spans["conductor"][element] + np.flatnonzero(conductors)] = False
-    joined = layout.conducts & closed[layout.rows] & closed[layout.columns]
+    joined = (layout.y != 0 if induced else layout.conducts) & closed[layout.rows] & closed[layout.columns]
     neutral = np.append(network.neutral, False)
-    stars = network.loads[neutral[network.loads["low"]]]
-    start = np.concatenate([layout.nodes[layout.rows[joined]], stars["high"]])
-    end = np.concatenate([layout.nodes[layout.columns[joined]], stars["low"]])
+    loads = network.loads[network.loads["low"] < ground if induced else neutral[network.loads["low"]]]
+    start = np.concatenate([layout.nodes[layout.rows[joined]], loads["high"], loads["low"]])
+    end = np.concatenate([layout.nodes[layout.columns[joined]], loads["low"], loads["high"]])
     # A live neutral that runs on past an open switch does not bring the phases there to life.
-    onward = ~neutral[start] | neutral[end]
+    onward = ~neutral[start] | neutral[end] | induced
     following: list[list[int]] = [[] for _ in range(ground + 1)]
     for a, b in zip(start[onward].tolist(), end[onward].tolist(), strict=True):
         following[a].append(b)

@@ -67,9 +67,8 @@ class OpenDss:
                 pairs = list(zip(nodes, nodes[1:] + nodes[: len(nodes) > 2], strict=False))
             for a, b in pairs:
                 power = f"kw={-kw / len(pairs)} kvar={-kvar / len(pairs)}"
-                self(
-                    f"new load.pv{k}_{a} phases=1 bus1={bus}.{a}.{b} kv={kv} {power} status=fixed vminpu=0.01 vlowpu=0 vmaxpu=9"
-                )
+                self(f"new load.pv{k}_{a} phases=1 bus1={bus}.{a}.{b} kv={kv} {power} status=fixed")
+                self("~ vminpu=0.01 vlowpu=0 vmaxpu=9")
 
     def v_pu(self, labels):
         return np.array(
@@ -78,7 +77,8 @@ class OpenDss:
 
     def solve(self, labels, scale):
         self("set controlmode=off", f"set loadmult={scale}", "solve")
-        assert self.circuit.Solution.Converged
+        if not self.circuit.Solution.Converged:
+            raise ArithmeticError("OpenDSS itself does not converge")
         return self.v_pu(labels)
 
     def taps(self):

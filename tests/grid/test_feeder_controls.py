@@ -17,15 +17,14 @@ def run_both(scenario, reference, scales, step_s, mode="time"):
         if k == 0 or s != scales[k - 1]
     ]
     recording = cosim.run(scenario(duration=f"{len(scales) * step_s} s", every=f"{step_s} s", events=events))
-    reference(f"set loadmult={scales[0]}", "solve")  # cosim starts with the controls settled
-    reference(f"set mode=time number=1 stepsize={step_s} controlmode={mode} hour=0 sec=0")
+    reference(f"set mode=time number=1 stepsize={step_s} controlmode=static loadmult={scales[0]} hour=0 sec=0")
+    reference.circuit.Solution.SolveSnap()  # cosim starts with the controls settled
+    reference(f"set controlmode={mode}")
     positions, circuit = [], reference.circuit
     for scale in scales:
         circuit.Solution.LoadMult = scale
         circuit.Solution.Solve()
-        positions.append(
-            reference.taps() + [sum(c.States) for c in circuit.Capacitors if circuit.ActiveCktElement.HasSwitchControl]
-        )
+        positions.append(reference.taps() + [sum(bank.States) for bank in circuit.Capacitors if bank.Name == "k"])
     return recording, np.array(positions)
 
 
@@ -55,26 +54,29 @@ def test_instant_regulators_agree_with_static_mode(feeder_scenario, opendss):
 
 
 EXPORT = "new generator.g bus1=c kv=12.47 kw=2000 pf=1"
-CAPACITOR = "new capacitor.k bus1=b kv=12.47 kvar=900"
-WATCH = "new capcontrol.k capacitor=k element=line.ab terminal=2 delay=8 delayoff=4 deadtime=50"
+CAPACITOR = "new capacitor.k bus1=c kv=12.47 kvar=900"
+WATCH = "new capcontrol.k capacitor=k element=line.bc terminal=1 delay=8 delayoff=4 deadtime=50"
 
 
 @pytest.mark.parametrize(
     "commands",
     [
         [f"{REGULATOR} r=3 x=6 delay=10 tapdelay=3"],
-        [f"{REGULATOR} r=6 x=9 vlimit=125.3 inversetime=yes delay=20"],
+        [f"{REGULATOR} r=3 x=6 band=3 vlimit=125.2"],
+        [f"{REGULATOR} r=6 x=9 inversetime=yes delay=20"],
         [f"{REGULATOR} ldc_z=5 ptphase=min", "new load.one bus1=c.2 phases=1 kv=7.2 kw=400"],
-        [f"{REGULATOR} bus=c ptphase=max", "new load.one bus1=c.2 phases=1 kv=7.2 kw=400"],
-        [f"{REGULATOR} r=3 x=6 tapwinding=1"],
+        [f"{REGULATOR} bus=c.2", "new load.one bus1=c.2 phases=1 kv=7.2 kw=400"],
+        [f"{REGULATOR} r=3 x=6 tapwinding=1 ptphase=max"],
         [
             f"{REGULATOR} r=3 x=6 ptratio=104",
             "transformer.reg.conns=[delta delta]",
+            "load.c.conn=delta",
             "new load.one bus1=c.1.2 phases=1 kv=12.47 kw=400",
         ],
         [
             f"{REGULATOR} r=3 x=6 ptratio=104 winding=2",
             "transformer.reg.conns=[wye delta]",
+            "load.c.conn=delta",
             "new load.one bus1=c.1.2 phases=1 kv=12.47 kw=400",
         ],
         [f"{REGULATOR} r=3 x=6 reversible=yes revneutral=yes revdelay=9", EXPORT],
@@ -82,11 +84,11 @@ WATCH = "new capcontrol.k capacitor=k element=line.ab terminal=2 delay=8 delayof
         [f"{REGULATOR} r=3 x=6 cogen=yes revvreg=118 revr=1 revx=2 revdelay=9", EXPORT],
         [CAPACITOR, f"{WATCH} type=kvar onsetting=700 offsetting=-300"],
         [f"{CAPACITOR} numsteps=3", f"{WATCH} type=kvar onsetting=250 offsetting=-150"],
-        [CAPACITOR, f"{WATCH} type=voltage ptratio=60 onsetting=116.5 offsetting=120"],
-        [f"{CAPACITOR} conn=delta", f"{WATCH} type=voltage ptratio=104 onsetting=116.5 offsetting=120"],
+        [CAPACITOR, f"{WATCH} type=voltage ptratio=60 onsetting=114.5 offsetting=120"],
+        [f"{CAPACITOR} conn=delta", f"{WATCH} type=voltage ptratio=104 onsetting=114.5 offsetting=120"],
         [CAPACITOR, f"{WATCH} type=current ctratio=1 onsetting=120 offsetting=60 ctphase=avg"],
         [CAPACITOR, f"{WATCH} type=pf onsetting=0.95 offsetting=-0.95"],
-        [CAPACITOR, f"{WATCH} type=kvar onsetting=9e3 offsetting=-9e3 voltoverride=yes ptratio=60 vmin=116.5 vmax=120"],
+        [CAPACITOR, f"{WATCH} type=kvar onsetting=9e3 offsetting=-9e3 voltoverride=yes ptratio=60 vmin=114.5 vmax=120"],
         [CAPACITOR, f"{WATCH} type=time onsetting=0.0201 offsetting=0.0501"],
     ],
     ids=lambda commands: (
@@ -120,7 +122,7 @@ def test_a_band_narrower_than_a_tap_is_named_and_does_not_hunt(small_feeder, fee
 
 
 def test_a_control_that_overshoots_is_stopped_within_the_instant(small_feeder, feeder_scenario):
-    path = small_feeder(CAPACITOR, f"{WATCH} type=kvar onsetting=500 offsetting=400 delay=0 delayoff=0 deadtime=0")
+    path = small_feeder(CAPACITOR, f"{WATCH} type=kvar onsetting=500 offsetting=450 delay=0 delayoff=0 deadtime=0")
     recording = cosim.run(feeder_scenario(path, "5 s"))
     assert "\n".join(recording.log.message).count("k hunts") == 1
     assert recording["feeder.converged"].all().all()

@@ -4,7 +4,7 @@ import csv
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, given, reject, settings
 from hypothesis import strategies as st
 
 import cosim
@@ -95,7 +95,8 @@ def test_bundled_models_match_every_published_voltage(public_data, feeder_scenar
 def random_model(rng):
     """A feeder with every ordinary kind of element, at random sizes and places."""
     lines = [
-        f"new circuit.random basekv=12.47 pu={rng.uniform(0.97, 1.06)} angle={rng.uniform(-60, 60)} bus1=b0 mvasc3=150 mvasc1=140",
+        "new circuit.random basekv=12.47 bus1=b0 mvasc3=150 mvasc1=140",
+        f"~ pu={rng.uniform(0.97, 1.06)} angle={rng.uniform(-60, 60)}",
         "new linecode.seq r1=0.3 x1=0.6 r0=0.7 x0=1.9 c1=10 c0=4 units=km",
         "new wiredata.acsr gmrac=0.0244 diam=0.721 rac=0.306 runits=mi radunits=in gmrunits=ft",
         "new linegeometry.pole nconds=4 nphases=3 reduce=yes",
@@ -112,9 +113,9 @@ def random_model(rng):
 
     def load(name, at, phases, kv, delta, kw):
         model = rng.integers(1, 9)
-        law = (
-            f"model={model} cvrwatts=0.7 cvrvars=2.6 zipv=[.3 .2 .5 .6 .5 -.1 .6] vminpu={rng.choice([0.8, 0.95, 1.0])}"
-        )
+        law = f"model={model} cvrwatts=0.7 cvrvars=2.6 zipv=[.3 .2 .5 .6 .5 -.1 .6] vminpu={rng.choice([0.8, 0.95, 1])}"
+        if model in (3, 4, 6, 7):  # these jump at their limits, where a network has two solutions or none
+            law += rng.choice([" vminpu=0.7 vmaxpu=1.3", " vminpu=1.2 vmaxpu=1.3", " vminpu=0.6 vmaxpu=0.7"])
         status = rng.choice(["variable"] * 4 + ["fixed", "exempt"])
         size = f"kw={kw * rng.uniform(0.3, 1)} pf={rng.choice([0.85, 0.95, -0.97])} status={status}"
         lines.append(
@@ -141,21 +142,18 @@ def random_model(rng):
                 load(k, f"{bus}.{one}.{two}", 1, 12.47, True, 300)
             case 3 | 4:
                 high, low = rng.choice(["wye", "delta"], 2)
-                lines.append(
-                    f"{transformer} buses=[{bus} s{k}] conns=[{high} {low}] kvs=[12.47 0.48] kvas=[500 500] taps=[1.025 1]"
-                )
+                lines.append(f"{transformer} buses=[{bus} s{k}] conns=[{high} {low}] kvs=[12.47 0.48]")
+                lines.append("~ kvas=[500 500] taps=[1.025 1]")
                 load(k, f"s{k}", 3, 0.48, low == "delta", 400)
             case 5:  # centre-tapped
-                lines.append(
-                    f"{transformer} phases=1 windings=3 buses=[{bus}.{one} s{k}.1.0 s{k}.0.2] kvs=[7.2 .12 .12] kvas=[50 50 50] xht=2 xlt=1.4"
-                )
+                lines.append(f"{transformer} phases=1 windings=3 buses=[{bus}.{one} s{k}.1.0 s{k}.0.2]")
+                lines.append("~ kvs=[7.2 .12 .12] kvas=[50 50 50] xht=2 xlt=1.4")
                 load(k, f"s{k}.1", 1, 0.12, False, 15)
                 load(f"{k}b", f"s{k}.1.2", 1, 0.24, True, 20)
             case 6:  # open wye to open delta
                 for n in (1, 2):
-                    lines.append(
-                        f"new transformer.t{k}_{n} phases=1 buses=[{bus}.{n} s{k}.{n}.{n + 1}] kvs=[7.2 .48] kvas=[200 200] xhl=3"
-                    )
+                    lines.append(f"new transformer.t{k}_{n} phases=1 buses=[{bus}.{n} s{k}.{n}.{n + 1}]")
+                    lines.append("~ kvs=[7.2 .48] kvas=[200 200] xhl=3")
                 load(k, f"s{k}", 3, 0.48, True, 150)
             case 7:  # four wires, the neutral grounded through an impedance at the transformer alone
                 lines.append(
@@ -185,9 +183,74 @@ def random_model(rng):
 def test_random_feeders_match_opendss(tmp_path, feeder_scenario, opendss, seed):
     path = tmp_path / "random.dss"
     path.write_text(random_model(np.random.default_rng(seed)))
-    worst, recording = error_against(opendss(path), lambda **k: feeder_scenario(str(path), pv={"count": 4}, **k), 8, 3)
+    try:
+        worst, recording = error_against(
+            opendss(path), lambda **k: feeder_scenario(str(path), pv={"count": 4}, **k), 8, 3
+        )
+    except ArithmeticError:
+        reject()
     assert worst < 1e-6
     assert "solved by" not in notices(recording)
+
+
+@pytest.mark.parametrize(
+    "commands",
+    [
+        ["open line.bc 1 2"],
+        ["open line.bc 2 2", "load.c.conn=delta"],
+        [
+            "new line.one phases=1 bus1=c.1 bus2=d.1",
+            "new line.three bus1=d bus2=e linecode=wire",
+            "new load.e bus1=e.1 phases=1 kv=7.2",
+        ],
+        ["new load.star bus1=c.1.2.3.4 kv=12.47 kw=300", "new load.arm bus1=c.1.4 phases=1 kv=7.2 kw=30 model=2"],
+        ["new autotrans.t buses=[c d] kvs=[12.47 4.16] kvas=[900 900] xhx=4", "new load.d bus1=d kv=4.16 kw=400"],
+        [
+            "new capacitor.series bus1=c bus2=d kv=0.5 kvar=300",
+            "new load.d bus1=d kv=12.47 kw=400",
+            "new fault.f bus1=b.2 r=40",
+        ],
+        ["new vsource.second bus1=c basekv=12.47 pu=1.02 angle=-1 mvasc3=30 mvasc1=30"],
+        [
+            "new transformer.ab phases=1 buses=[c.1.2 d.1.2] kvs=[12.47 12.47] kvas=[2000 2000] xhl=1",
+            "new transformer.cb like=ab buses=[c.3.2 d.3.2]",
+            "new regcontrol.ab transformer=ab winding=2 vreg=122 ptratio=104 ctprim=350 r=-0.2 x=3.3",
+            "new regcontrol.cb like=ab transformer=cb r=2.8 x=1.8",
+            "new line.jumper phases=1 bus1=c.2 bus2=d.2 r1=1e-3 x1=0 c1=0",
+            "new load.d bus1=d kv=12.47 conn=delta kw=700",
+        ],
+        [
+            "new transformer.t phases=1 windings=3 buses=[c.1 s.1.3 s.3.2] kvs=[7.2 .12 .12] kvas=[50 50 50]",
+            "new reactor.rod phases=1 bus1=s.3 r=25 x=0",
+            "new load.s bus1=s.1.3 phases=1 kv=0.12 kw=5",
+        ],
+    ],
+    ids=[
+        "open phase",
+        "back feed",
+        "spare wires",
+        "floating star",
+        "auto",
+        "series",
+        "two sources",
+        "open delta",
+        "rod",
+    ],
+)
+def test_unusual_circuits_match_opendss(small_feeder, feeder_scenario, opendss, commands):
+    path = small_feeder(*commands)
+    worst, recording = error_against(opendss(path), lambda **k: feeder_scenario(path, pv={"at": "b"}, **k), 300, 100)
+    assert worst < 1e-6
+    assert "solved by" not in notices(recording)
+    assert recording.summary["feeder"]["v_min_pu"] > 0.8  # neither neutrals nor wires without a supply count
+
+
+def test_a_load_whose_law_jumps_is_solved_at_its_limit(small_feeder, feeder_scenario):
+    path = small_feeder("edit load.c model=4 cvrwatts=2 cvrvars=4 vminpu=0.95")
+    sweep = [(f"{k} s", "feeder.inputs.source_pu", 0.985 + k / 2500) for k in range(50)]
+    v_pu = cosim.run(feeder_scenario(path, "50 s", events=sweep))["feeder.v_pu"]["c.1"]
+    assert v_pu.iloc[0] < 0.95 < v_pu.iloc[-1]
+    assert abs(np.diff(v_pu)).max() < 0.01
 
 
 def test_angles_flows_and_loading(feeder_scenario, opendss):

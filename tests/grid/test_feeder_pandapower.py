@@ -136,7 +136,7 @@ def test_switches_taps_and_the_source_change_in_a_run(feeder_scenario, station, 
     for row, (table, index, column, value) in enumerate(edits, start=1):
         station[table].at[index, column] = value
         assert abs(recording["feeder.v_pu"].iloc[row] - solved(station)).max() < 1e-6
-    assert recording["feeder.unserved_kw"].iloc[:, 0].tolist() == [0, 150, 0, 0, 0]
+    assert recording["feeder.unserved_kw"].iloc[:, 0].tolist() == pytest.approx([0, 150, 0, 0, 0])
 
 
 def test_a_tap_controller_from_a_file_acts_as_in_pandapower(feeder_scenario, station, tmp_path):

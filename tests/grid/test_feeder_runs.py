@@ -204,7 +204,7 @@ def test_a_model_is_read_once_until_a_file_changes(small_feeder, tmp_path):
         ({"taps": [1, 2]}, "2 values for 7 tap changers"),
         ({"taps": {"reg1": 17}}, "taps -16 to 16, not 17"),
         ({"taps": {"reg4": 1}}, "no tap changer is called 'reg4'"),
-        ({"events": [("0 s", "feeder.switches.97-198", "open")]}, "did you mean 'line.97-197'"),
+        ({"events": [("0 s", "feeder.switches.97-1977", "open")]}, "did you mean 'line.97-197'"),
         ({"switches": {"97-197": "open", "197-97": "closed"}}, "the same switch"),
         ({"solver": "pandapower"}, "cannot read this network"),
         ({"load_shapes": "daily"}, "has a daily shape"),

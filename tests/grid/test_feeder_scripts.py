@@ -85,10 +85,12 @@ def test_what_is_held_still_is_said(small_feeder, feeder_scenario):
         "new fuse.f monitoredobj=line.bc ratedcurrent=400",
         "new storage.s bus1=c kv=12.47 kwrated=300 kwhrated=900 kva=300 state=discharging",
         "new regcontrol.r transformer=reg winding=2 ptratio=60 vreg=126",
+        "new storage.s %reserve=10",
+        "new load.lost bus1=nowhere kv=12.47",
         "set controlmode=off loadmult=0.5",
     )
     recording = cosim.run(feeder_scenario(path, "1 min"))
-    for words in ("fuse.f", "storage.s", "ControlMode=off"):
+    for words in ("fuse.f", "energy of storage.s", "defines storage.s twice", "such as nowhere.1", "ControlMode=off"):
         assert words in "\n".join(recording.log.message)
     assert recording["feeder.load_kw"].iloc[0, 0] == pytest.approx(1000)
     assert recording["feeder.generation_kw"].iloc[0, 0] == pytest.approx(300, rel=0.02)
