@@ -1,0 +1,238 @@
+// Charts that zoom together and share a cursor. Titles and legends are elements of the page, and get names as text.
+
+const MARGIN = { l: 58, r: 22, t: 8, b: 38 };
+const LIMIT_COLOR = "#dc2626";
+const byId = (id) => document.getElementById(id);
+
+function element(tag, className, ...children) {
+  const made = document.createElement(tag);
+  made.className = className;
+  made.append(...children);
+  return made;
+}
+
+function swatch(kind, color, dashed) {
+  const made = element("i", `swatch ${kind}${dashed ? " dashed" : ""}`);
+  made.style.color = color;
+  return made;
+}
+
+class Chart {
+  constructor(board, chart) {
+    this.board = board;
+    this.heading = element("h3", "");
+    this.when = element("span", "when");
+    this.note = element("p", "note");
+    this.plot = element("div", "plot");
+    this.cursor = element("div", "cursor");
+    this.legend = element("div", "legend");
+    const frame = element("div", "frame", this.plot, this.cursor);
+    this.card = element("figure", "card", element("header", "", this.heading, this.when), this.note, frame, this.legend);
+    frame.addEventListener("pointermove", (event) => this.onTime && board.point(this.timeAt(event), this));
+    frame.addEventListener("pointerleave", () => board.point(null));
+    new ResizeObserver(() => this.width && this.width !== frame.clientWidth && this.invalidate()).observe(frame);
+    new IntersectionObserver((changes) => {
+      this.visible = changes.at(-1).isIntersecting;
+      board.schedule();
+    }).observe(this.card);
+    this.show(chart);
+  }
+
+  get onTime() {
+    return this.chart.x === undefined;
+  }
+
+  show(chart) {
+    this.chart = chart;
+    const run = this.board.runs?.[chart.run];
+    this.heading.replaceChildren(
+      chart.title,
+      chart.unit ? element("span", "unit", chart.unit) : "",
+      chart.component ? element("span", "tag", chart.component) : "",
+      run ? element("span", "tag", swatch("points", run.color), run.label) : "",
+    );
+    this.note.textContent = chart.note ?? "";
+    this.plot.setAttribute("role", "img");
+    this.plot.setAttribute("aria-label", chart.title);
+    this.values = chart.traces.map(() => element("b", ""));
+    this.legend.replaceChildren(...chart.traces.map((trace, k) => this.legendEntry(trace, this.values[k])));
+    this.invalidate();
+  }
+
+  legendEntry(trace, value) {
+    const key = swatch(trace.kind, trace.color, trace.dashed || trace.variant);
+    const button = element("button", "", key, trace.label, value);
+    button.setAttribute("aria-pressed", !trace.hidden);
+    button.title = "Show or hide";
+    button.onclick = () => {
+      trace.hidden = !trace.hidden;
+      button.setAttribute("aria-pressed", !trace.hidden);
+      this.invalidate();
+    };
+    return button;
+  }
+
+  invalidate() {
+    this.stale = true;
+    this.board.schedule();
+  }
+
+  timeAt(event) {
+    const [from, to] = this.board.range;
+    const share = (event.clientX - this.plot.getBoundingClientRect().left - MARGIN.l) / this.innerWidth;
+    return share >= 0 && share <= 1 ? from + share * (to - from) : null;
+  }
+
+  get innerWidth() {
+    return this.width - MARGIN.l - MARGIN.r;
+  }
+
+  // Put the cursor at a time, and the values that hold then in the legend.
+  point(seconds, showTime) {
+    const [from, to] = this.board.range;
+    const active = seconds !== null && this.onTime;
+    this.cursor.style.left = active ? `${MARGIN.l + ((seconds - from) / (to - from)) * this.innerWidth}px` : "";
+    this.cursor.classList.toggle("active", active);
+    this.when.textContent = active && showTime ? this.board.axis.format(seconds, (to - from) / 1000) : "";
+    this.chart.traces.forEach((trace, k) => {
+      const at = seconds ?? (this.board.following ? trace.until : null);
+      const row = at !== null && this.onTime && HELD.has(trace.kind) && at <= trace.until ? rowAt(trace.x, at) : -1;
+      const values = row < 0 ? [] : [trace.y, trace.y2].filter(Boolean).map((column) => formatNumber(column[row]));
+      this.values[k].textContent = values.join(" to ");
+    });
+  }
+
+  async draw() {
+    this.stale = false;
+    this.width = this.plot.parentElement.clientWidth;
+    const { range, axis } = this.board;
+    const first = !this.plot.data;
+    const options = { displayModeBar: false, showTips: false, doubleClick: false, showAxisDragHandles: false };
+    await Plotly.react(this.plot, plotlyTraces(this.chart, range, axis), this.layout(), options);
+    if (!first) return;
+    this.plot.on("plotly_relayout", (change) => {
+      const zoomed = [change["xaxis.range[0]"], change["xaxis.range[1]"]];
+      if (this.onTime && zoomed[0] !== undefined) this.board.zoom(zoomed);
+    });
+    this.plot.on("plotly_doubleclick", () => {
+      if (this.onTime) this.board.zoom(null);
+      else Plotly.relayout(this.plot, { "xaxis.autorange": true, "yaxis.autorange": true });
+    });
+  }
+
+  layout() {
+    const { chart, board } = this;
+    const rows = spanRows(chart.traces);
+    const grid = { gridcolor: "#edf0f5", zerolinecolor: "#cbd5e1", linecolor: "#cbd5e1", ticklabelstandoff: 4 };
+    const numbers = { exponentformat: "SI", minexponent: 4, separatethousands: true };
+    const xaxis = { ...grid, showline: true, zeroline: false };
+    const yaxis = { ...grid, ...numbers, type: chart.log ? "log" : "linear", fixedrange: this.onTime, nticks: 7 };
+    if (chart.log) yaxis.exponentformat = "power";
+    if (this.onTime) {
+      const ticks = board.axis.ticks(board.range, Math.max(this.innerWidth / (board.range[1] - board.range[0] < 600 ? 90 : 56), 2));
+      Object.assign(xaxis, ticks, { type: "linear", range: [...board.range], tickangle: 0 });
+    } else {
+      const named = chart.traces.some((trace) => trace.kind === "bars");
+      const title = { text: asText(chart.x), standoff: 6, font: { size: 11 } };
+      Object.assign(xaxis, numbers, { title, automargin: true, type: named ? "category" : "linear" });
+    }
+    if (rows.length) {
+      const labelled = rows.map((_, k) => k).filter((k) => k % Math.ceil(rows.length / 10) === 0);
+      const ticktext = labelled.map((k) => asText(rows[k].length > 8 ? `…${rows[k].slice(-7)}` : rows[k]));
+      Object.assign(yaxis, { range: [rows.length - 0.4, -0.6], tickvals: labelled, ticktext, showgrid: false, zeroline: false });
+    }
+    const limits = (chart.limits ?? []).map(([value, label]) => ({
+      ...{ type: "line", xref: "paper", x0: 0, x1: 1, y0: value, y1: value },
+      line: { color: LIMIT_COLOR, width: 1, dash: "5px,4px" },
+      label: { text: asText(label), textposition: "start", yanchor: "top", font: { size: 10, color: LIMIT_COLOR } },
+    }));
+    const marks = (this.onTime ? board.marks : []).map((seconds) => ({
+      ...{ type: "line", yref: "paper", y0: 0, y1: 1, x0: seconds, x1: seconds, layer: "below" },
+      line: { color: "#94a3b8", width: 1, dash: "2px,3px" },
+    }));
+    // Plotly would leave no room beyond the limits.
+    const levels = (chart.limits ?? []).map(([value]) => value);
+    if (levels.length && !chart.log) yaxis.autorangeoptions = { include: this.padded(levels) };
+    return {
+      ...{ width: this.width, height: this.plot.clientHeight, margin: { ...MARGIN }, showlegend: false },
+      font: { family: getComputedStyle(this.card).fontFamily, size: 11, color: "#526075" },
+      dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom", // a finger scrolls the page
+      barmode: rows.length ? "overlay" : "group",
+      ...{ hovermode: "closest", xaxis, yaxis, shapes: [...marks, ...limits], uirevision: this.onTime ? undefined : 1 },
+    };
+  }
+
+  padded(levels) {
+    const [low, high] = [Math.min(...levels), Math.max(...levels)];
+    const room = 0.08 * (high - low || 0.5 * Math.abs(high));
+    return [low - room, high + room];
+  }
+}
+
+// The charts of a page, and the stretch of time that they show.
+class Board {
+  constructor({ axis, span, runs, marks = [], following = false }) {
+    Object.assign(this, { axis: new TimeAxis(axis), span, runs, marks, following, charts: [], zoomed: null });
+    const move = (shift, scale) => () => {
+      const [from, to] = this.range;
+      const [middle, half] = [(from + to) / 2 + shift * (to - from), (scale * (to - from)) / 2];
+      this.zoom([middle - half, middle + half]);
+    };
+    const actions = { earlier: move(-0.5, 1), later: move(0.5, 1), in: move(0, 0.5), out: move(0, 2), all: () => this.zoom(null) };
+    for (const [name, action] of Object.entries(actions)) byId(`zoom-${name}`).onclick = action;
+    this.refresh();
+  }
+
+  get range() {
+    return this.zoomed ?? [this.span[0], this.span[1] > this.span[0] ? this.span[1] : this.span[0] + 1];
+  }
+
+  add(chart, parent) {
+    const made = new Chart(this, chart);
+    this.charts.push(made);
+    parent.append(made.card);
+    return made;
+  }
+
+  // Show a range, moved back inside the run if it overhangs, or with null the whole run.
+  zoom(range) {
+    const [first, last] = this.span;
+    const width = range && Math.max(range[1] - range[0], 1e-5);
+    const from = range && Math.min(Math.max(range[0], first), last - width);
+    this.zoomed = range && width < last - first ? [from, from + width] : null;
+    this.refresh();
+  }
+
+  refresh() {
+    byId("window").textContent = `${this.axis.formatRange(this.range)} (${this.axis.zone})`;
+    for (const name of ["earlier", "later", "out", "all"]) byId(`zoom-${name}`).disabled = !this.zoomed;
+    for (const chart of this.charts) if (chart.onTime) chart.invalidate();
+    this.point(...(this.following && this.pointed ? this.pointed : [null]));
+  }
+
+  point(seconds, source) {
+    this.pointed = [seconds, source];
+    for (const chart of this.charts) chart.point(seconds, chart === source);
+  }
+
+  // Draw one chart at a time, those in view first, so that the page stays responsive. A live page draws no others.
+  async schedule() {
+    if (this.busy) return;
+    this.busy = true;
+    document.body.dataset.drawn = "false";
+    try {
+      for (;;) {
+        await new Promise((resolve) => setTimeout(resolve));
+        const stale = this.charts.filter((chart) => chart.stale && (chart.visible || !this.following));
+        const waiting = stale.sort((a, b) => (a.turn ?? 0) - (b.turn ?? 0));
+        const next = waiting.find((chart) => chart.visible) ?? waiting[0];
+        if (!next) break;
+        next.turn = this.turns = (this.turns ?? 0) + 1;
+        await next.draw();
+      }
+      document.body.dataset.drawn = "true";
+    } finally {
+      this.busy = false;
+    }
+  }
+}
