@@ -114,6 +114,7 @@ def _moments(
 ) -> list[list[str]]:
     """Columns of times for one event. Plugging in and out come before the start and end of charging."""
     found: list[list[str]] = []
+    undated: list[list[str]] = []
     eligible = [
         name
         for name, text in spoken.items()
@@ -133,12 +134,13 @@ def _moments(
         if clocks and dates:
             found.append([dates[0], clocks[0]])
         elif clocks and against:  # one date for the whole row
-            found += [[name, clocks[0]] for name in spoken if kinds[name] in ("date", "datetime")][:1]
+            undated += [[name, clocks[0]] for name in eligible if kinds[name] in ("date", "datetime")][:1]
         elif clocks:
-            found.append([clocks[0]])
+            undated.append([clocks[0]])
         else:
             found += [[name] for name in dates]
-    return found
+    # Beside whole stamps, a "Connection time" of 01:30:00 is a duration.
+    return found or undated
 
 
 def _is_stay(spoken: str, kind: str) -> bool:

@@ -74,7 +74,7 @@ class SessionFormat(BaseModel):
     """Further texts or numbers that stand for a missing value."""
     sheet: str | None = None
     """The sheet of a workbook; by default the first that holds a table."""
-    header_row: int | None = Field(None, ge=0)
+    header_row: int | None = Field(default=None, ge=0)
     """The row of the column names, from 1, or 0 for none; by default it is found."""
     separator: str | None = None
     """The character between cells; by default it is found."""

@@ -30,7 +30,7 @@ def interval_means(edges: Times, values: Floats, bounds: Times) -> Floats:
     cuts = cuts[np.r_[True, np.diff(cuts) > 0]]
     rows = np.clip(np.searchsorted(edges, cuts, "right") - 1, 0, len(values) - 1)
     first = np.searchsorted(cuts, bounds)
-    means = values[rows[first[:-1]]]
+    means: Floats = values[rows[first[:-1]]]
     mixed = np.diff(first) > 1
     if mixed.any():
         pieces = np.diff(cuts, append=cuts[-1] + 1)
@@ -74,12 +74,12 @@ class Playback:
     def gaps(self, low: int, high: int) -> list[Gap]:
         """The gaps that reach into a span, in order of time."""
         found = []
-        for column in np.flatnonzero(np.isnan(self.values).any(axis=0)):
+        for column in np.flatnonzero(np.isnan(self.values).any(axis=0)).tolist():
             first, after = self._runs(column)
             inside = (self.edges[after] > low) & (self.edges[first] < high)
             for begin, end in zip(first[inside].tolist(), after[inside].tolist(), strict=True):
                 outside = begin == 0 or end == len(self.values)
-                found.append(Gap(int(column), int(self.edges[begin]), int(self.edges[end]), outside))
+                found.append(Gap(column, int(self.edges[begin]), int(self.edges[end]), outside))
         return sorted(found, key=lambda gap: gap.start)
 
     def _runs(self, column: int) -> tuple[Times, Times]:
@@ -89,7 +89,7 @@ class Playback:
 
     def close_gaps(self, longest: int, fill: float | Literal["hold"] | None) -> None:
         """Bridge gaps up to `longest`, by holding or interpolating. The others get `fill`, or the last value."""
-        for column in np.flatnonzero(np.isnan(self.values).any(axis=0)):
+        for column in np.flatnonzero(np.isnan(self.values).any(axis=0)).tolist():
             values = self.values[:, column]
             first, after = self._runs(column)
             holes, run = np.flatnonzero(np.isnan(values)), np.repeat(np.arange(len(first)), after - first)

@@ -162,7 +162,9 @@ class SeriesSource(Component):
         daily = [re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?", key.strip()) for key in keys]
         if all(daily):
             clocks = sorted(
-                (time(*(int(n or 0) for n in match.groups())), row) for row, match in enumerate(daily) if match
+                (time(int(match[1]), int(match[2]), int(match[3] or 0)), row)
+                for row, match in enumerate(daily)
+                if match
             )
             first = self.clock.start.date() - timedelta(days=1)
             days = [first + timedelta(days=day) for day in range(self.clock.duration_ns // (86_400 * SECOND) + 4)]

@@ -16,6 +16,7 @@ _UNIT_COLUMNS = (
     "units",
     "uom",
     "einheit",
+    "eenheid",
     "unite",
     "unidad",
     "unitofmeasure",

@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 
 from .cells import LONGEST, Cells, Ints, letters, show
+from .kinds import cell_kind
+from .layout import HEAD, Layout, find_layout
 from .numbers import is_number
 from .problems import DataError, counted
 from .source import check_shape
-from .table import HEAD, Layout, Table, cell_kind, find_layout, from_rows, trim
+from .table import Table, from_rows, trim
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _NONE = "\x1f"  # a separator that no text has

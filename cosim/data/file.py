@@ -1,5 +1,6 @@
 """`DataFile`, the one reader of recorded data."""
 
+import copy
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,6 +17,7 @@ from ..errors import InputError
 from . import names
 from .cells import Floats, show
 from .columns import NumberReader, select_rows
+from .day_rows import one_time_a_row
 from .formats import open_table
 from .moments import read_moments
 from .problems import DataError, OpenChoice
@@ -174,6 +176,8 @@ class DataFile:
         are those of the `series` component, with `step` in seconds. Data without dates or without a year is laid over
         the span `during`. With no `columns`, the file must have just one column of values.
         """
+        if columns is None and time is None and (days := self._days_unrolled()):
+            self, columns = days, len(days.columns)
         places = None if columns is None else self._places(columns)
         with self._reading():
             step_ns = None if step is None else round(step * SECOND)
@@ -191,7 +195,13 @@ class DataFile:
                 written, unit = names.split_unit(full[0])[1], known_unit(unit)
             written = None if written == unit else written
             choices = Choices(
-                self._zones(timing.columns), self._date_order, step_ns, stamps, repeats, skipped_hour, during
+                self._zones(timing.columns, timing.beside_local),
+                self._date_order,
+                step_ns,
+                stamps,
+                repeats,
+                skipped_hour,
+                during,
             )
             line = TimelineBuilder(self._table, timing, values, choices).build()
             line, unit = as_power(line, unit, full, energy, self._table.notices.append)
@@ -202,7 +212,7 @@ class DataFile:
             )
         used = [self._table.names[column] for column in timing.columns + timing.end_columns]
         offsets = timing.stamps is not None and bool((timing.stamps.offset != NO_OFFSET).any() or timing.stamps.zones)
-        stated = self._zone_given or offsets or bool(zones_in_name(" ".join(used), self._zone))
+        stated = self._zone_given or offsets or timing.beside_local or bool(zones_in_name(" ".join(used), self._zone))
         return Series(
             **vars(line),
             labels=labels,
@@ -212,6 +222,17 @@ class DataFile:
             time_form=timing.form,
             zone_stated=stated,
         )
+
+    def _days_unrolled(self) -> "DataFile | None":
+        """The same file with a row for each time, if it has a row for each day."""
+        with self._reading():
+            table = one_time_a_row(self._table)
+        if table is None:
+            return None
+        days = copy.copy(self)
+        days._table, days._numbers = table, NumberReader(table, self._numbers.decimal, self._numbers.missing)
+        days._times = TimeReader(table, days._numbers.lenient, self._zone, self._times.pattern)
+        return days
 
     def _timing(self, chosen: list[int] | None, values: list[int], step: int | None) -> Timing:
         if step is not None and not 0 < step * max(len(self), 1) < 2**62:
@@ -243,7 +264,7 @@ class DataFile:
             raise DataError(f"set `column` to one of {found}." if numeric else "it has no column of numbers.")
         return numeric
 
-    def _zones(self, columns: Sequence[int]) -> list[tzinfo]:
+    def _zones(self, columns: Sequence[int], beside_local: bool = False) -> list[tzinfo]:
         """The zones that a time column may be in: UTC if its name says so, else the user's, the name's or the default."""
         header = " ".join(self._table.names[column] for column in columns)
         named = zones_in_name(header, self._zone)
@@ -251,6 +272,15 @@ class DataFile:
             if self._zone_given and self._zone != UTC:
                 self._table.notices.append(f'"{header}" is read as UTC, as its name says, whatever `timezone` is')
             return named
+        if beside_local and not named:
+            self._table.notices.append(
+                f'"{header}" is read as UTC, since another column has the local time (set `time`)'
+            )
+            return [UTC]
+        if not self._zone_given and not named and re.search(r"(?i)time ?zone|\b(utc|gmt)\b", self._table.titles):
+            self._table.notices.append(
+                f"its titles speak of a time zone; its times are read as {self._zone} (set `timezone`)"
+            )
         if self._zone_given or not named:
             return [self._zone]
         if str(named[0]) != str(self._zone):
@@ -259,6 +289,10 @@ class DataFile:
 
     def _place(self, column: Column) -> int:
         with self._reading():
+            if isinstance(column, str) and not names.matches(column, self._table.names, self._unsure_letters):
+                for others in reversed(self._table.other_names):
+                    if len(found := names.matches(column, others)) == 1:
+                        return found[0]
             return names.find(column, self._table.names, self._unsure_letters)
 
     def _places(self, columns: Column | Sequence[Column]) -> list[int]:

@@ -12,10 +12,12 @@ import numpy as np
 
 from .cells import pack
 from .delimited import from_arrow, read_delimited
+from .kinds import cell_kind
+from .layout import HEAD, Layout, find_layout
 from .names import listed, matches, nearest
 from .problems import DataError
 from .source import MAX_DOCUMENT_BYTES, check_shape, check_size, read_bytes, to_utf8
-from .table import HEAD, Layout, Table, cell_kind, find_layout, from_rows, trim
+from .table import Table, from_rows, trim
 
 _NOT_READ = {
     b"\xd0\xcf\x11\xe0": "it is an old (.xls) or password-protected workbook. Save it as .xlsx or .csv.",
@@ -44,8 +46,9 @@ def open_table(
         content, encoding, guessed = to_utf8(content, encoding)
         if re.match(rb"(?i)\s*<(!doctype|html|\?xml|table)", content[:200]):
             raise DataError("it is a web page or XML, not a table. Export the data as .csv or .xlsx.")
-        is_json = re.match(rb'\s*(\{\s*["}]|\[\s*[-\[\]{"\d][^\]]*[,\n]|\[\s*[\]{])', content[:2000])
-        table = _read_json(content) if is_json else read_delimited(content, separator, header)
+        bare = re.sub(rb"\A(\s*(```|//)[^\n]*\n)+", lambda lines: b"\n" * lines[0].count(b"\n"), content)
+        is_json = re.match(rb'\s*(\{\s*["}]|\[\s*[-\[\]{"\d][^\]]*[,\n]|\[\s*[\]{])', bare[:2000])
+        table = _read_json(bare.rstrip(b"` \n")) if is_json else read_delimited(content, separator, header)
         table.form += f", {encoding}"
         if guessed:
             table.notices.append(f"it is not UTF-8, and is read as {encoding} (set `encoding` if letters look wrong)")

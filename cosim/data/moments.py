@@ -40,7 +40,8 @@ def read_moments(
 
         read = each.state == READ
         wall = each.wall(order)
-        if found and not each.dated:
+        if found and not each.dated and read.any():
+            table.notices.append(f'"{name}" has no dates, so each is the first such time after "{names[0]}"')
             wall = np.where(read & (first_wall != NO_TIME), first_wall + (each.clock - stamps[0].clock) % DAY, NO_TIME)
             each.offset = np.where(each.offset == NO_OFFSET, stamps[0].offset, each.offset)
         elif read.any() and (each.year[read] == NO_YEAR).all():

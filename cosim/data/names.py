@@ -41,12 +41,7 @@ _SPELLINGS = {
     "cent": "ct cent cents ¢ pence",
 }
 _UNITS = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
-_TIME_NAMES = (
-    "time timestamp datetime date stamp ts t dt epoch unix unixtime zeit zeitstempel zeitpunkt uhrzeit datum fecha "
-    "tiempo temps horodate tid tijd data dato elapsed hhmm"
-)
-TIME_WORDS = frozenset(_TIME_NAMES.split())
-_BRACKET = re.compile(r"\[([^\[\]]*)\]|\(([^()]*)\)")
+_BRACKET = re.compile(r"\[([^\[\]]*)\]|[(\uff08]([^()]*)[)\uff09]")
 
 
 def read_unit(text: str) -> str | None:
@@ -98,14 +93,17 @@ def split_unit(name: str) -> tuple[str, str | None]:
     """A column's name up to its unit, and the unit: 'Load [kW]', 'Load (kW)', 'load_kw', 'Load in kW', 'kWhLoad'."""
     for bracket in reversed(list(_BRACKET.finditer(name))):
         inside = bracket[1] or bracket[2] or ""
-        unit = read_unit(inside) or next(filter(_is_unmistakable, map(read_unit, re.split(r"[ ,;]+", inside))), None)
+        # "(kWh, 15 min)" and "(net kW)" have a unit; "(1000 kW)" and "(kW / kWp)" have another than it seems.
+        terms = re.split(r"[ ,;]+", re.split(r"\d", inside)[0]) if "/" not in inside else []
+        unit = read_unit(inside) or next(filter(_is_unmistakable, map(read_unit, terms)), None)
         phase = (
             unit in ("A", "degC") and len(inside) == 1 and not re.search(r"(?i)curr|amp|strom|\bi|temp|bulb|dew", name)
         )
         if unit and not phase:
             return name[: bracket.start()].strip(), unit
-    parts = list(re.finditer(r"[^\s_,:()\[\]]+", name))
-    spoken = words(name)
+    name_outside = _BRACKET.sub(lambda bracket: "#" * len(bracket[0]), name)
+    parts = list(re.finditer(r"[^\s_,:]+", name_outside))
+    spoken = words(name_outside)
     relative = {"per", "pro", "price", "cost", "tariff", "preis"} & set(spoken)  # "price_kwh" is no energy
     for count in range(min(3, len(parts)), 0, -1):
         unit = read_unit("/".join(part[0] for part in parts[-count:] if part[0].lower() != "per"))

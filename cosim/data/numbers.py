@@ -20,6 +20,7 @@ _GROUPED = {
     for mark, other in (".,", ",.")
 }
 _PLAIN = np.isin(np.arange(256), tuple(b"\x000123456789.+-eE"))
+_SWITCHES = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
 _SENTINELS = (-999.0, -999.9, -999.99, -7999.0, -9900.0, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0)
 
 
@@ -134,7 +135,9 @@ def read_numbers(cells: Cells, decimal: str, unit: str | None = None) -> tuple[F
     for shape, rows, matrix in by_shape(tidy(cells)):
         form = _form(shape)
         if form is None or decimal not in form.marks:
-            if shape.lower().replace("/9!", "/0!") not in MISSING:
+            if shape.lower() in _SWITCHES:
+                values[rows] = _SWITCHES[shape.lower()]
+            elif shape.lower().replace("/9!", "/0!") not in MISSING:
                 unreadable += rows.tolist()
             continue
         places = [place for place in range(*form.body) if shape[place] in ("9", decimal)] + list(range(*form.power))

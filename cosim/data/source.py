@@ -124,7 +124,9 @@ def to_utf8(content: bytes, encoding: str | None) -> tuple[bytes, str, bool]:
         except UnicodeError as error:
             raise DataError(f"it is not {encoding} text ({error}). Set `encoding`, or export it again.") from None
     content = content.rstrip(b"\x00\x1a")  # loggers and DOS pad the end
-    if b"\x00" in content:
+    if (place := content.find(b"\x00")) > 0 and (line := content.count(b"\n", 0, place)) and place > 20:
+        raise DataError(f"line {line + 1} holds a zero byte: the file is damaged there, or is not text. Mend the line.")
+    if place >= 0:
         raise DataError("it is not a table of text, a workbook (.xlsx), Parquet or JSON, or it is damaged.")
     if b"\r" in content:
         content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, field, replace
 from datetime import datetime, tzinfo
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +12,6 @@ from numpy.typing import NDArray
 from .cells import (
     MISSING,
     Cells,
-    Floats,
     Ints,
     Letters,
     Mask,
@@ -25,14 +25,14 @@ from .cells import (
     unshape,
 )
 from .names import words
-from .zones import ABBREVIATIONS, DAY, HOUR, MINUTE, NO_TIME, SECOND, abbreviation_offset
+from .zones import ABBREVIATIONS, DAY, HOUR, NO_TIME, SECOND, abbreviation_offset
 
 READ, EMPTY, UNREADABLE = 0, 1, 2
 NO_OFFSET = np.iinfo(np.int32).min
 NO_YEAR = -1
 FIRST_YEAR, LAST_YEAR = 1901, 2199
 
-_MONTH_STARTS = np.arange(f"{FIRST_YEAR}-01", f"{LAST_YEAR + 1}-02", dtype="M8[M]").astype("M8[D]").astype(np.int64)
+MONTH_STARTS = np.arange(f"{FIRST_YEAR}-01", f"{LAST_YEAR + 1}-02", dtype="M8[M]").astype("M8[D]").astype(np.int64)
 _MONTH_NAMES = (
     "january januar janvier enero gennaio januari janeiro janner",
     "february februar fevrier febrero febbraio februari fevereiro",
@@ -52,7 +52,7 @@ _DAY = r"(?P<day>99?)(?:st|nd|rd|th)?"
 _DATES = (
     r"(?P<year>9999)(?P<gap>[-/. _]) ?(?P<month>99?)(?P=gap) ?(?P<day>99?)\.?",
     r"(?P<first>99?)(?P<gap>[-/. ]) ?(?P<second>99?)(?P=gap) ?(?P<year>9999|99(?![:9]))",
-    r"(?P<year>9999)(?P<month>99)(?P<day>99)(?=[-t :_]+99)",
+    r"(?P<year>9999)(?P<month>99)(?P<day>99)(?=[-t :_]+9)",
     r"(?P<year>9999)[^\x00-\x7f]{3} ?(?P<month>99?)[^\x00-\x7f]{3} ?(?P<day>99?)[^\x00-\x7f]{3}",
     rf"(?P<year>9999)[-/ ]{_NAME}[-/ ]{_DAY}",
     rf"{_DAY}\.?[-/ ]?{_NAME}(?:,?[-/ ]?(?P<year>9999|99(?![:9])))?",
@@ -77,7 +77,7 @@ _CLOCKS_AFTER_DATE = (
 _ENDING = (
     r"(?: ?(?P<half>[ap])\.? ?m\.?)?(?: ?(?:uhr|hrs|h)\b)?"
     r"(?: ?(?:utc|gmt)? ?(?P<sign>[-+])(?P<east>99?)(?::?(?P<east_minutes>99))?(?: ?[\[(][a-z_/ ]+[\])]| [a-z]{3,4})?"
-    r"| ?\(?(?P<zone>[a-z]{1,4})\)?| ?\*)?"
+    r"| ?\(?(?P<zone>[a-z]{1,4})\)?| \([a-z]{3,4}/[a-z]{3,4}\)| ?\*)?"
 )
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +|(?:mo|di|mi|do|fr|sa|so)\.?,? +)?"
 _BETWEEN = re.compile(r" +(?:-|to|bis|/) +| ?~ ?|(?<=[9z])/(?=9999-)|(?<=^99:99) ?- ?|(?<=^9:99) ?- ?")
@@ -91,7 +91,8 @@ def _patterns() -> list[str]:
         for date in _DATES
     ]
     unix_date = rf"{_WEEKDAY}{_NAME} +{_DAY} {_CLOCKS[0]}{_ENDING} (?P<year>9999)"
-    return [*dated, unix_date, *(clock + _ENDING for clock in _CLOCKS)]
+    elapsed = _CLOCKS[0].replace("99?", "9{3,5}", 1)
+    return [*dated, unix_date, *(clock + _ENDING for clock in (*_CLOCKS, elapsed))]
 
 
 def month_number(name: str) -> int:
@@ -171,7 +172,7 @@ class Stamps:
         )
 
     def select(self, rows: Mask) -> "Stamps":
-        parts = {name: part[rows] for name, part in vars(self).items() if isinstance(part, np.ndarray)}
+        parts: dict[str, Any] = {name: part[rows] for name, part in vars(self).items() if isinstance(part, np.ndarray)}
         return replace(self, **parts, end=None, zones=[(zone, own[rows]) for zone, own in self.zones])
 
     def orders(self) -> list[str]:
@@ -198,8 +199,8 @@ class Stamps:
         years = np.where(years == NO_YEAR, 2000, years) if year is None else np.full_like(years, year)
         valid = (self.state == READ) & (years >= FIRST_YEAR) & (years <= LAST_YEAR) & (month >= 1) & (month <= 12)
         place = np.where(valid, (years - FIRST_YEAR) * 12 + month - 1, 0)
-        valid &= (day >= 1) & (day <= np.diff(_MONTH_STARTS).astype(np.int16)[place])
-        wall: Ints = _MONTH_STARTS[place]
+        valid &= (day >= 1) & (day <= np.diff(MONTH_STARTS).astype(np.int16)[place])
+        wall: Ints = MONTH_STARTS[place]
         wall += day - 1
         wall *= DAY
         wall += self.clock
@@ -211,6 +212,7 @@ class Stamps:
         self.clock, self.timed, self.end = other.clock, True, other.end
         self.offset = np.where(other.offset == NO_OFFSET, self.offset, other.offset)
         self.state = np.maximum(self.state, other.state)
+        self.state[(self.clock > DAY + HOUR) & self.dated] = UNREADABLE
 
 
 def read_stamps(cells: Cells, zone: tzinfo) -> Stamps:
@@ -236,6 +238,8 @@ def read_stamps(cells: Cells, zone: tzinfo) -> Stamps:
     else:
         stamps.month[:] = stamps.day[:] = 1
     read = stamps.state == READ
+    if stamps.end and (stamps.offset == NO_OFFSET).all() and (stamps.end.offset[read] != NO_OFFSET).all():
+        stamps.offset = stamps.end.offset  # one zone, written after the whole interval
     if maybe_ends and read.sum() > 1 and _offsets_are_ends(stamps.clock[read], stamps.offset[read]):
         stamps.end = Stamps.blank(len(cells))
         stamps.end.clock = np.where(read, stamps.offset, 0).astype(np.int64) * -SECOND
@@ -262,7 +266,8 @@ def _fill(stamps: Stamps, rows: Ints | slice, match: re.Match[str], matrix: Lett
     else:
         stamps.month[rows] = month_number(unshape(parts["name"])) if "name" in parts else number("month")
         stamps.day[rows] = number("day") if "day" in parts else int("year" in parts)
-    stamps.dated |= bool(parts.keys() & {"first", "name", "month"})
+    dated = bool(parts.keys() & {"first", "name", "month"})
+    stamps.dated |= dated
     valid = np.ones(len(matrix), bool)
     if "year" in parts:
         stamps.year[rows] = year = number("year")
@@ -281,7 +286,7 @@ def _fill(stamps: Stamps, rows: Ints | slice, match: re.Match[str], matrix: Lett
         if "fraction" in parts:
             first, places = match.start("fraction"), min(len(parts["fraction"]), 9)
             clock += digits(matrix, (first, first + places)) * 10 ** (9 - places)
-        valid &= (minute < 60) & (second <= 60) & (clock <= DAY + HOUR * (minute == 0))
+        valid &= (minute < 60) & (second <= 60) & ((clock <= DAY + HOUR * (minute == 0)) | (not dated))
         stamps.clock[rows] = clock
     if "sign" in parts:
         stamps.offset[rows] = (number("east") * 3600 + number("east_minutes") * 60) * (
@@ -309,54 +314,3 @@ def rewrite(cells: Cells, pattern: str) -> Cells:
 
     distinct, which = np.unique(cells, return_inverse=True)
     return pack([iso(cell) for cell in distinct])[which]
-
-
-def numeric_stamps(values: Floats) -> tuple[Stamps, str] | None:
-    """Dates written as one number, and the name of the form: yyyymmdd[HH[MM[SS]]], Unix time or spreadsheet days."""
-    known = np.isfinite(values) & (values != 0)
-    if not known.any():
-        return None
-    middle = float(np.median(values[known][:: max(1, known.sum() // 1000)]))
-    stamps = Stamps.blank(len(values))
-    stamps.dated = stamps.timed = True
-    stamps.state[~known] = EMPTY
-    values = np.where(known, values, middle)
-    for extra, form in enumerate(("yyyymmdd", "yyyymmddHH", "yyyymmddHHMM", "yyyymmddHHMMSS")):
-        if 1901e4 < middle / 100**extra < 2100e4 and (values % 1 == 0).all() and np.abs(values).max() < 1e15:
-            date, clock = np.divmod(values.astype(np.int64) * 100 ** (3 - extra), 10**6)
-            stamps.year[:], stamps.month[:], stamps.day[:] = date // 10**4, date // 100 % 100, date % 100
-            stamps.clock = clock // 10**4 * HOUR + clock // 100 % 100 * MINUTE + clock % 100 * SECOND
-            wrong = (stamps.wall("ymd") == NO_TIME) | (stamps.clock > DAY) | (clock // 100 % 100 > 59)
-            if wrong[known].mean() < 0.1:
-                stamps.state[wrong & known] = UNREADABLE
-                stamps.timed = extra > 0
-                return stamps, form
-    if 20_000 < middle < 80_000:
-        seconds, form = _spreadsheet_seconds(values), "spreadsheet days"
-        stamps.timed = bool((values % 1 != 0).any())
-    else:
-        sizes = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
-        unit = next((unit for unit, size in sizes.items() if 3e8 < middle / size < 4.2e9), None)
-        if unit is None:
-            return None
-        seconds, form = values / sizes[unit], f"Unix time in {unit}"
-        stamps.offset[:] = 0
-    beyond = np.abs(seconds) > 7e9
-    stamps.state[beyond] = UNREADABLE
-    days, stamps.clock = np.divmod(np.rint(np.where(beyond, 0, seconds) * 1e6).astype(np.int64) * 1000, DAY)
-    place = np.maximum(np.searchsorted(_MONTH_STARTS, days, "right") - 1, 0)
-    stamps.year[:], stamps.month[:] = FIRST_YEAR + place // 12, place % 12 + 1
-    stamps.day[:] = np.maximum(days - _MONTH_STARTS[place] + 1, 0)
-    return stamps, form
-
-
-def _spreadsheet_seconds(days: Floats) -> Floats:
-    """Days since 1899-12-30 as seconds since 1970, less the error of writing a third of a day in few decimals."""
-    seconds = (days - 25569) * 86400
-    decimals = next((n for n in range(3, 11) if np.allclose(days, np.round(days, n), rtol=0, atol=2e-11)), 11)
-    error = max(0.51 * 86400 / 10**decimals, 1e-4)
-    for size in (60.0, 1.0):
-        rounded: Floats = np.round(seconds / size) * size
-        if np.abs(rounded - seconds).max() <= error:
-            return rounded
-    return np.round(seconds, 3)

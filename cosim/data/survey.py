@@ -124,9 +124,12 @@ def _survey_series(path: Path, data: DataFile, options: dict[str, Any], found: S
     chosen = "column" in options
     while True:
         try:
-            options["column"] = options["column"] if chosen else _likeliest_column(data, options, found.columns)
+            if not chosen:
+                options["column"] = _likeliest_column(data, options, found.columns)
+            if options["column"] is None:
+                del options["column"]
             reading = _checked(options, _READING)
-            series = data.series(reading.pop("column"), **reading)
+            series = data.series(reading.pop("column", None), **reading)
             break
         except OpenChoice as choice:
             key, value = next(iter(choice.example.items()))
@@ -157,15 +160,18 @@ def _survey_series(path: Path, data: DataFile, options: dict[str, Any], found: S
         longest = gaps[np.argmax(starts[gaps + 1] - ends[gaps])]
         length = show_span(int(starts[longest + 1] - ends[longest]))
         found.facts["gaps"] = f"{counted(len(gaps), 'gap')}; the longest is {length} from {_when(ends[longest], zone)}"
-    table = {"type": "series", "file": data.name, "column": options.pop("column")} | options
+    table = {"type": "series", "file": data.name, "column": None} | options
+    table = {key: value for key, value in table.items() if value is not None}
     found.scenario = _toml(
         _series_head(series, starts, ends, gaps), _identifier(series.labels[0]), table, found.assumed
     )
 
 
-def _likeliest_column(data: DataFile, options: Mapping[str, Any], columns: list[dict[str, Any]]) -> str | int:
+def _likeliest_column(data: DataFile, options: Mapping[str, Any], columns: list[dict[str, Any]]) -> str | int | None:
     """The first column of numbers that vary and are neither times nor identifiers; one with a unit, if there is any."""
     reading = _checked(options, _READING)
+    if "time" not in reading and data._days_unrolled():
+        return None
     chosen = data._places(reading["time"]) if "time" in reading else None
     with data._reading():
         timing = data._timing(chosen, [], round(reading["step"] * SECOND) if "step" in reading else None)

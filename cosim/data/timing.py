@@ -7,38 +7,16 @@ from datetime import tzinfo
 
 import numpy as np
 
-from .cells import Floats, Ints, pack, show
-from .names import TIME_WORDS, listed, split_unit, words
+from .cells import Floats, Ints, show
+from .clocks import DAY_ZERO, HOUR_RANGE, numeric_clock, written_clock
+from .names import listed
+from .numeric_stamps import numeric_stamps
 from .problems import DataError
-from .stamps import EMPTY, NO_OFFSET, READ, UNREADABLE, Stamps, month_number, numeric_stamps, read_stamps, rewrite
+from .stamps import EMPTY, NO_OFFSET, READ, UNREADABLE, Stamps, month_number, read_stamps, rewrite
 from .table import Table
-from .zones import ABBREVIATIONS, DAY, HOUR, MINUTE, NO_TIME, SECOND, abbreviation_offset, zones_in_name
+from .time_words import ASIDE, ENDS, FILLER, SPANS, STARTS, TIME, elapsed_unit, parts_named, says_end, time_words
+from .zones import DAY, HOUR, MINUTE, NO_TIME, abbreviation_offset, zones_in_name
 
-
-def _set(text: str) -> frozenset[str]:
-    return frozenset(text.split())
-
-
-_STARTS = _set("start starts starting begin beginning from von beginn debut inicio inizio van fra hb")
-_ENDS = _set("end ends ending to until till stop bis ende fin fine tot he settlementdate")
-_ASIDE = _set(
-    "created updated modified published publish issued issue exported inserted import run download sunrise sunset"
-)
-_FILLER = _set(
-    "of the in local utc lst std standard number no nr num id index delivery opr oper operating trade trading"
-)
-_PARTS = {
-    "year": _set("year yr yyyy jahr annee ano anno jaar"),
-    "month": _set("month mo mon monat mois mes mese maand"),
-    "day": _set("day dy dd tag jour dia giorno dag"),
-    "day_of_year": _set("doy dayyear yday julianday jday"),
-    "hour": _set("hour hours hr hh h he hb stunde heure hora ora uur hourday houryear hourending hourbeginning"),
-    "minute": _set("minute minutes min mi mn minuto"),
-    "second": _set("second seconds sec ss sekunde"),
-    "period": _set("period interval settlementperiod sp slot quarter quarterhour halfhour periodo ptu isp"),
-}
-_DAY_ZERO = ("1899-12-30", "1899-12-31", "1900-01-01")  # where spreadsheets put a time that has no date
-_SPANS = {"ms": SECOND // 1000, "s": SECOND, "min": MINUTE, "h": HOUR, "day": DAY}
 _PERIODS = (
     (23, 25, HOUR),
     (46, 50, 30 * MINUTE),
@@ -59,6 +37,7 @@ class Timing:
     ending: bool = False  # the stamps mark the ends of intervals
     interval: bool = False  # a row stands for an interval, and not for an instant
     counted: bool = False  # the times of day may be counts of periods since midnight, which ignore clock changes
+    beside_local: bool = False  # another column gives the same times as local
     step: int | None = None
     end_columns: list[int] = field(default_factory=list)
 
@@ -71,32 +50,19 @@ class TimeReader:
         self.numbers = numbers
         self.zone = zone
         self.pattern = pattern
-        self.stated_parts: dict[int, str] = {}
-        self.words = [set(words(name)) for name in table.names]
+        self.words = [time_words(name) for name in table.names]
+        self.parts = parts_named(table.names[:2000])
 
     def kind(self, column: int) -> str:
         if self.pattern:
             sample = np.array([cell.encode() for cell in self.table.sample(column, 9)] or [b""])
             if np.isin(rewrite(sample, self.pattern), (b"", b"unreadable")).mean() < 0.5:
                 return "datetime"
-        kind = self.table.kind(column)
-        on_day_zero = kind == "datetime" and all(cell.startswith(_DAY_ZERO) for cell in self.table.sample(column))
-        return "clock" if on_day_zero else kind
-
-    def part(self, column: int) -> str | None:
-        """Which part of a date a column is named after."""
-        if column in self.stated_parts:
-            return self.stated_parts[column]
-        name = re.sub(r"\[.*\]|\(.*\)", "", self.table.names[column])
-        if name.lower() == "mm":
-            earlier = (self.part(other) for other in range(column))
-            return "minute" if {"month", "hour"} & set(earlier) else "month"
-        spoken = [word for word in words(name) if word not in _FILLER and word not in ABBREVIATIONS]
-        for joined in ("".join(spoken), "".join(word for word in spoken if word not in _STARTS | _ENDS)):
-            for part, names in _PARTS.items():
-                if joined in names:
-                    return part
-        return None
+        kind, sample = self.table.kind(column), self.table.sample(column)
+        if kind == "datetime" and all(cell.startswith(DAY_ZERO) for cell in sample):
+            return "clock"
+        hourly = self.parts[column : column + 1] in (["hour"], ["period"]) or "time" in self.words[column]
+        return "clock" if hourly and sample and all(map(HOUR_RANGE.fullmatch, sample)) else kind
 
     def series_timing(self, chosen: Sequence[int] | None, values: Sequence[int], step: int | None) -> Timing | None:
         """The timing of a series: from the `chosen` columns, or from those found among all but the `values`."""
@@ -108,6 +74,7 @@ class TimeReader:
             date = self._best(dates, kinds)
             timing = self._from_date(date, [c for c in among if c not in dates], kinds, step, chosen is not None)
             self._add_ends(timing, dates, kinds)
+            timing.beside_local = "local" not in self.words[date] and any("local" in self.words[c] for c in dates)
         else:
             found = self._from_parts(among, kinds, step, chosen is not None)
             if found is None:
@@ -116,7 +83,7 @@ class TimeReader:
         spoken = set().union(*(self.words[column] for column in timing.columns))
         if timing.stamps and timing.stamps.end is not None:
             timing.interval = True
-        elif timing.step is None and (self._says_end(spoken) or self._has_hour_24(timing)):
+        elif timing.step is None and (says_end(spoken) or self._has_hour_24(timing)):
             timing.ending = timing.interval = True
         if timing.stamps:
             self._apply_zone_column(timing.stamps, timing.columns[0])
@@ -133,13 +100,9 @@ class TimeReader:
     def named_like_time(self, values: Sequence[int]) -> str | None:
         """A column, other than the `values`, whose name suggests that it tells the time."""
         return next(
-            (self.table.names[c] for c, spoken in enumerate(self.words) if spoken & TIME_WORDS and c not in values),
+            (self.table.names[c] for c, spoken in enumerate(self.words) if spoken & TIME and c not in values),
             None,
         )
-
-    @staticmethod
-    def _says_end(spoken: set[str]) -> bool:
-        return bool(spoken & (_ENDS | {"hourending"})) and not spoken & _STARTS
 
     @staticmethod
     def _has_hour_24(timing: Timing) -> bool:
@@ -157,9 +120,14 @@ class TimeReader:
         read = numeric_stamps(values)
         if read is None:
             return False
-        if read[1] == "spreadsheet days" and (self._elapsed_unit(column) or self.part(column)) not in (None, "day"):
+        if read[1] == "spreadsheet days" and (elapsed_unit(self.table.names[column]) or self.parts[column]) not in (
+            None,
+            "day",
+        ):
             return False
-        named = self.words[column] & (TIME_WORDS | _STARTS | _ENDS) or self.part(column) in ("day", "hour", "period")
+        named = self.words[column] & (TIME | STARTS | ENDS) or self.parts[column] in ("day", "hour", "period")
+        if read[1] == "spreadsheet days" and not self.words[column] & {"time", "date", "datetime", "timestamp"}:
+            named = bool(named) and bool((np.diff(values) >= 0).all() or (np.diff(values) <= 0).all())
         rising = column == 0 and read[1] != "spreadsheet days" and len(values) > 2 and (np.diff(values) > 0).all()
         return bool(chosen or named or rising)
 
@@ -169,8 +137,9 @@ class TimeReader:
         def merit(column: int) -> tuple[int, ...]:
             sample, spoken = self.table.sample(column), self.words[column]
             absolute = "utc" in spoken or "gmt" in spoken or bool(re.search(r":\d\d.*(Z|[-+]\d\d:?\d*)$", sample[0]))
-            varied = 2 * len(set(sample)) > most
-            return varied, not spoken & _ASIDE, kinds[column] != "date", not self._says_end(spoken), absolute, -column
+            varied = 4 * len(set(sample)) > most
+            timed = kinds[column] != "date"
+            return not spoken & ASIDE, varied, timed, not says_end(spoken), absolute, "local" not in spoken, -column
 
         most = max(len(set(self.table.sample(column))) for column in columns)
         best = max(columns, key=merit)
@@ -195,40 +164,13 @@ class TimeReader:
     def _clock(self, column: int) -> Stamps:
         """Times of day: as text, or as numbers that are fractions of a day, hours or HHMM."""
         if self.table.kind(column) != "number":
-            cells = self.table.columns[column]
-            dated = np.isin(cells.astype("S10"), [day.encode() for day in _DAY_ZERO])
-            if dated.any():
-                times = [show(cell)[11:] or "00:00" for cell in cells[dated]]
-                next_day = np.strings.startswith(cells[dated], b"1900") & (not dated.all())
-                cells = cells.copy()
-                cells[dated] = np.where(next_day, b"24:00", pack(times))
-            return read_stamps(cells, self.zone)
-        values = self.numbers(column)
-        stamps = Stamps.blank(len(values))
-        stamps.timed = True
-        stamps.state[np.isnan(values)] = UNREADABLE
-        values = np.nan_to_num(values)
-        whole, most = bool((values % 1 == 0).all()), values.max()
-        if self.part(column) != "hour" and most <= 1 and not whole:
-            seconds = values * 86400
-        elif most <= 25:
-            hundredths = np.round(values % 1 * 100)
-            # 13.30 is half past one where no fraction reaches .60, and one is no quarter of an hour.
-            as_minutes = hundredths.max() < 60 and not np.isin(hundredths, (0, 25, 50)).all()
-            seconds = values // 1 * 3600 + (hundredths * 60 if as_minutes else np.round(values % 1 * 60) * 60)
-        elif whole and most <= 2400 and (values % 100 < 60).all() and most >= 100:
-            seconds = values // 100 * 3600 + values % 100 * 60
-        elif (
-            whole and most <= 240_000 and (values % 100 < 60).all() and (values // 100 % 100 < 60).all() and most > 2400
-        ):
-            seconds = values // 10_000 * 3600 + values // 100 % 100 * 60 + values % 100
-        else:
+            return written_clock(self.table.columns[column], self.zone)
+        stamps = numeric_clock(self.numbers(column), self.parts[column : column + 1] == ["hour"])
+        if stamps is None:
             raise DataError(
-                f'the numbers in "{self.table.names[column]}" are not times of day (hours, HHMM or fractions of a day). '
-                "Name the time columns with `time`, or set `time = []` and a `step`."
+                f'the numbers in "{self.table.names[column]}" are not times of day (hours, HHMM or fractions of a '
+                "day). Name the time columns with `time`, or set `time = []` and a `step`."
             )
-        stamps.state[values < 0] = UNREADABLE
-        stamps.clock = np.rint(seconds).astype(np.int64) * SECOND
         return stamps
 
     def _from_date(self, date: int, among: list[int], kinds: dict[int, str], step: int | None, chosen: bool) -> Timing:
@@ -243,22 +185,24 @@ class TimeReader:
         self, timing: Timing, stamps: Stamps, among: list[int], kinds: dict[int, str], step: int | None, chosen: bool
     ) -> None:
         numeric = [column for column in among if kinds[column] == "number"]
-        parts = {part: column for column in reversed(numeric) if (part := self.part(column))}
-        clocks = [column for column in among if kinds[column] == "clock" and "duration" not in self.words[column]]
+        if stamps.dated and not chosen and _one_row_a_day(stamps):
+            # The time of a day's peak, or its hours of sun, are data.
+            among = [c for c in among if self.words[c] <= TIME | FILLER | STARTS | ENDS and kinds[c] == "clock"]
+            numeric = []
+        parts = {part: column for column in reversed(numeric) if (part := self.parts[column])}
+        clocks = [column for column in among if kinds[column] == "clock" and not self.words[column] & ASIDE]
         if clocks:
             clock = self._best(clocks, kinds)
         else:
-            named = [
-                c for c in numeric if self.words[c] <= TIME_WORDS | _FILLER | ABBREVIATIONS | {"day"} and self.words[c]
-            ]
-            named = [c for c in named if not self.part(c)] or (numeric if chosen and "period" not in parts else [])
+            named = [c for c in numeric if self.words[c] and self.words[c] <= TIME | FILLER | {"day"}]
+            named = [c for c in named if not self.parts[c]] or (numeric if chosen and "period" not in parts else [])
             clock = parts.get("hour", named[0] if named else -1)
         if clock >= 0:
             stamps.take_clock(self._clock(clock))
             timing.columns.append(clock)
             timing.counted = kinds[clock] == "number"
-            ends = [column for column in clocks if column != clock and self._says_end(self.words[column])]
-            if ends and not self._says_end(self.words[clock]):
+            ends = [column for column in clocks if column != clock and says_end(self.words[column])]
+            if ends and not says_end(self.words[clock]):
                 stamps.end, timing.end_columns = self._clock(ends[0]), ends[:1]
             if not (stamps.clock % HOUR).any():
                 self._add_minutes(timing, stamps, parts)
@@ -274,7 +218,7 @@ class TimeReader:
 
     def _add_minutes(self, timing: Timing, stamps: Stamps, parts: dict[str, int]) -> None:
         """Minutes and seconds, or numbered parts of an hour, after a column of whole hours."""
-        ending = self._has_hour_24(timing) or self._says_end(self.words[timing.columns[-1]])
+        ending = self._has_hour_24(timing) or says_end(self.words[timing.columns[-1]])
         finer = parts.get("minute", parts.get("period"))
         if finer is None:
             return
@@ -308,11 +252,13 @@ class TimeReader:
 
     def _from_parts(self, among: list[int], kinds: dict[int, str], step: int | None, chosen: bool) -> Timing | None:
         parts = {
-            part: c for c in reversed(among) if (part := self.part(c)) and (kinds[c] == "number" or part == "month")
+            part: c for c in reversed(among) if (part := self.parts[c]) and (kinds[c] == "number" or part == "month")
         }
-        if chosen and not parts and len(among) >= 3:
-            parts = dict(zip(("year", "month", "day", "hour", "minute", "second"), among, strict=False))
-            self.stated_parts = {column: part for part, column in parts.items()}
+        if not parts and ((chosen and len(among) >= 3) or self._begins_with_calendar(kinds)):
+            order = ("year", "month", "day", "hour", "minute", "second")
+            parts = dict(zip(order, among if chosen else among[:4], strict=False))
+            for part, column in parts.items():
+                self.parts[column] = part
         stamps = Stamps.blank(len(self.table.lines))
         timing = Timing([], stamps)
         if "month" not in parts and "day" in parts and ("year" in parts or self.numbers(parts["day"]).max() > 31):
@@ -334,6 +280,13 @@ class TimeReader:
             return timing
         return self._without_dates(timing, stamps, among, kinds, parts, step, chosen)
 
+    def _begins_with_calendar(self, kinds: dict[int, str]) -> bool:
+        """Whether a table with no header begins with year, month, day and hour, as weather files (EPW) do."""
+        if self.table.names[:4] != ["1", "2", "3", "4"] or any(kinds.get(column) != "number" for column in range(4)):
+            return False
+        limits = ((1901, 2100), (1, 12), (1, 31), (0, 24))
+        return all(np.isin(self.numbers(c), range(low, high + 1)).all() for c, (low, high) in enumerate(limits))
+
     def _without_dates(
         self,
         timing: Timing,
@@ -353,28 +306,29 @@ class TimeReader:
         of_day = hours is not None and np.nanmax(hours) <= 24 and self.table.names[parts["hour"]].lower() != "hours"
         if of_day or "clock" in kinds.values():
             self._add_time_of_day(timing, stamps, among, kinds, step, False)
+            if timing.columns and stamps.clock.max() > DAY + HOUR:
+                elapsed = np.where(stamps.state == READ, stamps.clock, NO_TIME)
+                return Timing(timing.columns[:1], elapsed=elapsed, form="since the start")
             return timing if timing.columns else None
         for column in among:
-            unit = self._elapsed_unit(column) if kinds[column] == "number" else None
-            if unit and (chosen or column == 0 or self.words[column] & TIME_WORDS):
-                values = self.numbers(column) * _SPANS[unit]
+            unit = elapsed_unit(self.table.names[column]) if kinds[column] == "number" else None
+            if unit and (chosen or column == 0 or self.words[column] & TIME):
+                values = self.numbers(column) * SPANS[unit]
                 known = np.abs(values) < 4e18
                 elapsed = np.where(known, np.rint(np.where(known, values, 0) / 1000).astype(np.int64) * 1000, NO_TIME)
                 return Timing([column], elapsed=elapsed, form=f"{unit} since the start")
         return None
 
-    def _elapsed_unit(self, column: int) -> str | None:
-        spoken = words(self.table.names[column])
-        unit = split_unit(f"[{spoken[-1]}]")[1] if spoken else None
-        return unit if unit in _SPANS and set(spoken[:-1]) <= TIME_WORDS | {"in", "sim", "simulation", "run"} else None
-
     def _add_ends(self, timing: Timing, dates: list[int], kinds: dict[int, str]) -> None:
         first = timing.columns[0]
-        ends = [c for c in dates if c != first and kinds[c] == kinds[first] and self._says_end(self.words[c])]
+        ends = [c for c in dates if c != first and kinds[c] == kinds[first] and says_end(self.words[c])]
         if ends and len(timing.columns) == 1 and timing.stamps and timing.stamps.timed:
             zones = zones_in_name(self.table.names[first], self.zone)
+            ends = [
+                column for column in ends if len(set(self.table.sample(column))) >= len(set(self.table.sample(first)))
+            ]
             alike = [column for column in ends if zones_in_name(self.table.names[column], self.zone) in (zones, [])]
-            if alike and not self._says_end(self.words[first]):
+            if alike and not says_end(self.words[first]):
                 timing.stamps.end, timing.end_columns = self._stamps(alike[0])[0], alike[:1]
 
     def _apply_zone_column(self, stamps: Stamps, column: int) -> None:
@@ -398,6 +352,11 @@ class TimeReader:
                 stamps.offset[rows] = offset
             elif zones:
                 stamps.zones.append((zones[0], rows))
+
+
+def _one_row_a_day(stamps: Stamps) -> bool:
+    days = (stamps.year[:5000].astype(np.int64) * 100 + stamps.month[:5000]) * 100 + stamps.day[:5000]
+    return len(np.unique(days)) == len(days) > 2
 
 
 def _set_day_of_year(stamps: Stamps, day: Ints) -> None:

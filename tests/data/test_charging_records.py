@@ -49,6 +49,8 @@ EXPORTS = [
     "A,45464.7083333333,45465.3125,7.2,3,22.5\nB,45464.75,45464.7916666667,7.2,1,7",
     "Station,Connection Start Time,Connection End Time,Energy Charged (kWh)\n"
     "A,2024-06-21 17:00,2024-06-22 07:30,22.5\nB,2024-06-21 18:00,2024-06-21 19:00,7",
+    "Station,Start,End,Connection Time,kWh\n"
+    "A,2024-06-21 17:00,2024-06-22 07:30,14:30:00,22.5\nB,2024-06-21 18:00,2024-06-21 19:00,01:00:00,7",
     "Station,Charge Start Time,Charge End Time,Energy Consumed(Wh),Charge Duration (mins)\n"
     "A,2024-06-21 17:00,2024-06-22 07:30,22500,870\nB,2024-06-21 18:00,2024-06-21 19:00,7000,60",
 ]
