@@ -48,7 +48,7 @@ def day_ahead(network):
     stay = rng.normal(5.47, 3.41, count), rng.normal(20.92, 3.24, count)
     cars = Requests(np.arange(97) / 4, *stay, np.full(count, 11.0), rng.uniform(10, 50, count)).attainable()
     base_kw, idle = peak_kw * SHAPE, np.zeros(model["v_gain"].shape[1])
-    limits = feeder_view.limits_ahead(model, (0.99, 1.1), 1.1, v_pu, None, idle, peak_kw / 2, base_kw)
+    limits = feeder_view.limits_ahead(model, (0.97, 1.1), 1.1, v_pu, None, idle, peak_kw / 2, base_kw)
     price = np.select([HOUR < 16, HOUR < 19, HOUR < 21], [0.2, 0.22, 0.08], 0.12)
     return Dispatch(cars, model["place"], base_kw, price, 1e-5, generation, limits).solvable()
 
@@ -66,9 +66,7 @@ def main():
         report(
             f"{network}, {len(problem.place)} cars by 96 slots", times["ours"], "cvxpy with Clarabel", times["cvxpy"]
         )
-        print(
-            f"  {ours.rounds} rounds, {len(ours.rows)} limits bind, passed by {excess:.1e} pu, cost {difference:+.1e} from cvxpy's"
-        )
+        print(f"  {ours.rounds} rounds, {len(ours.rows)} limits bind, excess {excess:.1e} pu, cost {difference:+.1e}")
 
 
 if __name__ == "__main__":

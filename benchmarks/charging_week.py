@@ -110,9 +110,7 @@ def main(peer_python):
         statistics.median(theirs),
         20,
     )
-    print(
-        f"  of {requested_kwh:.1f} kWh, cosim delivers {our_kwh:.1f} and ACN-Sim {their_kwh:.1f} ({our_kwh / their_kwh - 1:+.2%})"
-    )
+    print(f"  of {requested_kwh:.1f} kWh, cosim delivers {our_kwh:.1f} and ACN-Sim {their_kwh:.1f}")
     assert abs(our_kwh / their_kwh - 1) < 0.01
 
 

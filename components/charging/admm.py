@@ -98,7 +98,8 @@ def coordinate(
         dual = penalty * _largest(offers - previous + ((clipped - previous_clipped) @ gain.conj()).real)
         dual /= max(marginal, penalty * _largest(debts))
         excess = watched.excess(offers).max(axis=0)
-        converged = max(primal, dual, excess.max(initial=0.0)) <= tolerance
+        in_pu = _largest((values - clipped) * np.linalg.norm(problem.limits.gain[rows], axis=1))
+        converged = max(_largest(u - offers) / typical_kw, in_pu, dual, excess.max(initial=0.0)) <= tolerance
         excess[np.isin(candidates, rows)] = 0.0
         worst = np.argsort(-excess)[:_NEW_ROWS]
         if (fresh := candidates[worst[excess[worst] > tolerance / 2]]).size:

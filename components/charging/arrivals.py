@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
-from cosim import Duration
+from cosim import Duration, InputError
 
 from .requests import Floats, Ints
 from .visits import HOUR, SECOND, Visits, cut_overlaps
@@ -19,6 +19,8 @@ _Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 _NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 _Hour = Annotated[float, Field(ge=0, le=24)]
 _KM_PER_MILE = 1.609344
+_MOST_VISITS = 10_000_000
+_FIRST_HOUR, _LAST_HOUR = -12, 60
 
 # The share of a day's arrivals in each local hour, before normalising. They are typical shapes, not measurements.
 _PROFILES = {
@@ -61,6 +63,7 @@ class Residential(_Model):
     def sample(self, owner: "Component", count: int) -> Visits:
         """The visits of `count` cars. A stay that would reach the car's next arrival ends there."""
         days = []
+        _check_size(owner, count)
         leaving_hour = self.departure_hour + 24 * (self.departure_hour <= self.arrival_hour)
         for hours_ns in _days(owner, before=2):
             normal = owner.rng.standard_normal((4, count))
@@ -105,6 +108,7 @@ class Poisson(_Model):
     def sample(self, owner: "Component") -> Visits:
         """Visits from some days before the run on, so that the site is as full at the start as on any day."""
         rng, days = owner.rng, []
+        _check_size(owner, self.per_day * max(self.weekend, 1.0))
         weights = np.array(_PROFILES[self.profile] if isinstance(self.profile, str) else self.profile, float)
         before = 1 + int(5 * self.stay / 86400)
         for day, hours_ns in enumerate(_days(owner, before), start=owner.clock.start.weekday() - before):
@@ -122,7 +126,12 @@ class Poisson(_Model):
         return _joined(days)
 
 
-_FIRST_HOUR, _LAST_HOUR = -12, 60
+def _check_size(owner: "Component", per_day: float) -> None:
+    visits = per_day * (owner.clock.duration_ns / (24 * HOUR) + 1)
+    if visits > _MOST_VISITS:
+        raise InputError(
+            f"makes {visits:,.0f} visits, and the limit is {_MOST_VISITS:,}; shorten the run", key="arrivals"
+        )
 
 
 def _days(owner: "Component", before: int) -> Iterator[Ints]:

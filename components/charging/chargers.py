@@ -1,7 +1,7 @@
 """The `ev_chargers` component."""
 
 from collections.abc import Mapping
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BeforeValidator, Field
@@ -11,10 +11,11 @@ from cosim import Duration, Input, InputError, Output, PerDevice, State, Table
 from . import port_model as model
 from .arrivals import Poisson, Residential
 from .recorded import RecordedSite, Site
-from .requests import Floats, Requests
+from .requests import Floats, Ints, Requests
 from .visits import HOUR, SECOND, share_ports
 
 _MET_KWH = 1e-6
+_LEAVES, _PLUGS_IN, _JOINS, _MOVES_ON = range(4)  # the order within an instant; the last two concern the queue
 _FALLBACKS = {"steady": model.STEADY, "full": model.FULL, "off": model.OFF}
 
 
@@ -34,7 +35,7 @@ class EvChargers(RecordedSite):
     min_kw: PerDevice = 0.0
     """The least that a port can be told to give, such as 1.38 for 6 A at 230 V. A lower command pauses the car."""
     taper_kwh: PerDevice = 0.0
-    """The last part of a request, which a car takes ever more slowly: a quarter each at 80, 60, 40 and 20% of `max_kw`."""
+    """The last part of a request, taken ever more slowly: a quarter each at 80, 60, 40 and 20% of `max_kw`."""
     efficiency: PerDevice = 1.0
     """The share of the energy drawn that reaches the battery. Requests and deliveries are counted in the battery."""
     site_limit_kw: Annotated[float, Field(ge=0)] = np.inf
@@ -58,15 +59,15 @@ class EvChargers(RecordedSite):
             "visit": "",
             "port": "text",
             "arrival": "time",
-            "plugged_in": "time",
             "stated_departure": "time",
             "departure": "time",
+            "wait_s": "s",
             "requested_kwh": "kWh",
             "delivered_kwh": "kWh",
             "cost": "currency",
             "outcome": "text",
         },
-        doc='A row for each visit, whose outcome is "met", "unmet", "turned away", or "open" if the run ends first.',
+        doc='A row for each visit, whose outcome is "met", "unmet", "turned away", or "open" at the end of the run.',
     )
     _books = State(record=False, initial=None)
     _totals = State(record=False, initial=None)
@@ -79,8 +80,10 @@ class EvChargers(RecordedSite):
     def setup(self) -> None:
         site = self._site()
         self._shared = site.station is None and not isinstance(self.arrivals, Residential)
+        if self.when_full == "queue" and not self._shared:
+            self.notice("when_full has no effect, as each car has a port of its own")
         if site.station is not None:
-            self._copy_to_added_ports(site)
+            self._copy_to_added_ports(site.station, site.labels or [])
         self.place(self._listed() or (None if self.count else int(site.visits.port.max(initial=0)) + 1), site.labels)
         self._efficiency = self.each("efficiency", 0.01, 1.0)
         most, least = self.each("max_kw", 1e-3, 1e5), self.each("min_kw", 0.0, 1e5)
@@ -94,7 +97,6 @@ class EvChargers(RecordedSite):
         if not self.stated_departures:
             self._visits = visits = visits._replace(stated_ns=visits.departure_ns)
 
-        # At one instant, cars leave, then plug in; one that waits or is turned away joins and leaves the queue.
         served, everyone = visits.port >= 0, np.arange(len(visits.port))
         waits = np.where(served, visits.plug_ns > np.maximum(visits.arrival_ns, 0), self.when_full == "queue")
         gone_ns = np.where(served | waits, visits.departure_ns, visits.arrival_ns)
@@ -121,9 +123,7 @@ class EvChargers(RecordedSite):
         ports = self.count or self._listed()
         if self.arrivals is None:
             return self._replay(ports)
-        for key, value in (("from", self.from_), ("stations", self.stations)):
-            if value is not None:
-                self.problem(key, "belongs to records (`sessions`), not to sampled arrivals; leave it out")
+        self._refuse_record_keys()
         if ports is None:
             raise InputError(
                 "missing; sampled arrivals need the number of ports, or a list of their nodes in `at`", key="count"
@@ -132,23 +132,23 @@ class EvChargers(RecordedSite):
             return Site(self.arrivals.sample(self, ports), None, None, {})
         return Site(share_ports(self.arrivals.sample(self), ports, self.when_full == "queue"), None, None, {})
 
-    def _copy_to_added_ports(self, site: Site) -> None:
+    def _copy_to_added_ports(self, station_of: Ints, labels: list[str]) -> None:
         """Lists have an entry for each station, and a port that an overlap adds is like its station's first."""
-        assert site.station is not None and site.labels is not None
-        stations = int(site.station.max()) + 1
+        stations = int(station_of.max()) + 1
         for key in ("at", "max_kw", "min_kw", "taper_kwh", "efficiency"):
             values = getattr(self, key)
             if isinstance(values, list) and len(values) == stations:
-                setattr(self, key, [values[station] for station in site.station])
+                setattr(self, key, [values[station] for station in station_of])
             elif isinstance(values, list):
-                names = ", ".join(site.labels[: min(stations, 5)]) + ", ..." * (stations > 5)
+                names = ", ".join(labels[: min(stations, 5)]) + ", ..." * (stations > 5)
                 raise InputError(
                     f"has {len(values)} values for {stations} stations ({names}); give one, or one each", key=key
                 )
         if self.count == stations:
-            self.count = len(site.station)
+            self.count = len(station_of)
 
     def initialize(self) -> None:
+        model.hours_to_full(1.0, 1.0, float(model.stairs_left(1.0, 1.0)))  # loads both kernels before the clock starts
         self._books = np.zeros((5, len(self.labels)))
         self._totals = np.zeros(7)
         names = "sessions unmet_sessions infeasible_sessions turned_away_sessions requested_kwh delivered_kwh unmet_kwh"
@@ -159,12 +159,12 @@ class EvChargers(RecordedSite):
         while self._next_event < len(self._events) and self._events[self._next_event, 0] <= self.clock.now_ns:
             _, kind, visit = self._events[self._next_event].tolist()
             self._next_event += 1
-            if kind == 0:
+            if kind == _LEAVES:
                 self._leave(visit)
-            elif kind == 1:
+            elif kind == _PLUGS_IN:
                 self._plug_in(visit, now)
             else:
-                self.queued[0] += 1 if kind == 2 else -1
+                self.queued[0] += 1 if kind == _JOINS else -1
 
     def apply(self, now: float) -> None:
         command = self.p_set_kw, self.set_visit, self.written_ns("p_set_kw"), self.energized
@@ -197,34 +197,38 @@ class EvChargers(RecordedSite):
             self.visit[port] = self.remaining_kwh[port] = self.departure_s[port] = self.p_max_kw[port] = 0.0
 
     def _account(self, visit: int, ended: bool) -> None:
-        arrival_ns, departure_ns, stated_ns, requested, port, plug_ns = (
-            column[visit].item() for column in self._visits
-        )
-        sums, short, cost, outcome = self._sums, requested, 0.0, "turned away"
+        visits, sums = self._visits, self._sums
+        port, requested = int(visits.port[visit]), float(visits.energy_kwh[visit])
         if port < 0:
             sums["turned_away_sessions"] += 1
             sums["turned_away_kwh"] += requested
-            plug_ns = departure_ns = self.clock.now_ns
-        else:
-            short = min(float(self.remaining_kwh[port] * self._efficiency[port]), requested)
-            cost = float(self._books[model.COST, port])
-            outcome = "met" if short <= _MET_KWH else "unmet" if ended else "open"
-            sums["sessions"] += 1
-            sums["unmet_sessions"] += outcome == "unmet"
-            sums["requested_kwh"] += requested
-            sums["delivered_kwh"] += requested - short
-            sums["unmet_kwh" if ended else "open_kwh"] += short
-            sums["cost"] += cost
-            sums["wait_s"] += (plug_ns - max(arrival_ns, 0)) / SECOND
+            self._record(visit, "", self.clock.now_ns, 0.0, 0.0, "turned away")
+            return
+        short = min(float(self.remaining_kwh[port] * self._efficiency[port]), requested)
+        cost, plug_ns = float(self._books[model.COST, port]), int(visits.plug_ns[visit])
+        outcome = "met" if short <= _MET_KWH else "unmet" if ended else "open"
+        sums["sessions"] += 1
+        sums["unmet_sessions"] += outcome == "unmet"
+        sums["requested_kwh"] += requested
+        sums["delivered_kwh"] += requested - short
+        sums["unmet_kwh" if ended else "open_kwh"] += short
+        sums["cost"] += cost
+        sums["wait_s"] += (plug_ns - max(int(visits.arrival_ns[visit]), 0)) / SECOND
+        self._record(visit, self.labels[port], plug_ns, requested - short, cost, outcome)
+
+    def _record(
+        self, visit: int, port: str, waited_to_ns: int, delivered_kwh: float, cost: float, outcome: str
+    ) -> None:
+        visits = self._visits
         self.visits.append(
             visit=visit + 1,
-            port=self.labels[port] if port >= 0 else "",
-            arrival=arrival_ns,
-            plugged_in=plug_ns,
-            stated_departure=stated_ns,
-            departure=departure_ns,
-            requested_kwh=requested,
-            delivered_kwh=requested - short,
+            port=port,
+            arrival=visits.arrival_ns[visit],
+            stated_departure=visits.stated_ns[visit],
+            departure=waited_to_ns if outcome == "turned away" else visits.departure_ns[visit],
+            wait_s=(waited_to_ns - max(visits.arrival_ns[visit], 0)) / SECOND,
+            requested_kwh=visits.energy_kwh[visit],
+            delivered_kwh=delivered_kwh,
             cost=cost,
             outcome=outcome,
         )
@@ -233,6 +237,9 @@ class EvChargers(RecordedSite):
         model.integrate(now, self._ratings, self.p_kw, self.remaining_kwh, self.p_max_kw, self._books, self._totals)
         for visit in np.sort(self.visit[self.visit > 0]).astype(int) - 1:
             self._account(int(visit), ended=bool(self._visits.departure_ns[visit] / SECOND <= now))
+        past, coming = np.split(self._events, [self._next_event])
+        for visit in np.intersect1d(past[past[:, 1] == _JOINS, 2], coming[coming[:, 1] == _MOVES_ON, 2]).tolist():
+            self._record(visit, "", round(now * SECOND), 0.0, 0.0, "open")
 
     def summary(self) -> Mapping[str, float | int | str | None]:
         sums, totals = self._sums, self._totals.tolist()
@@ -258,7 +265,11 @@ class EvChargers(RecordedSite):
             figures["fallback_device_minutes"] = totals[model.FALLBACK_S] / 60
         return figures | self._counts
 
-    # What a scheduler may know beforehand, and what it may know afterwards.
+    def facts(self) -> Mapping[str, Any]:
+        limit_kw = None if np.isinf(self.site_limit_kw) else self.site_limit_kw
+        return {"max_kw": self._ratings[model.MAX_KW].tolist(), "site_limit_kw": limit_kw}
+
+    # For a scheduler's comparison with hindsight; no decision reads these.
 
     def _drawn_kwh(self, now: float) -> float:
         """The site's meter."""

@@ -11,6 +11,7 @@ from .dispatch import Generation, Limits
 from .requests import Floats
 
 if TYPE_CHECKING:
+    from ..devices.generator import Generator
     from ..grid.feeder import Feeder
 
 Model = dict[str, Any]
@@ -20,7 +21,7 @@ _LOAD_SCALES = (0.25, 0.75)
 _REACTIVE_COST = 1e-3  # of the active cost at full output: reactive power is nearly free, but not used for nothing
 
 
-def linear_model(feeder: "Feeder", chargers: GridDevice, generators: Sequence[GridDevice]) -> Model:
+def linear_model(feeder: "Feeder", chargers: GridDevice, generators: Sequence["Generator"]) -> Model:
     """How squared voltages and complex flows follow the columns of u (see `Limits`), and the feeder's own load."""
     fleets, ports = [chargers, *generators], len(chargers.labels)
     tree = feeder.radial_model(fleets)
@@ -97,13 +98,13 @@ def limits_ahead(
     )
 
 
-def generation_ahead(generators: Sequence[GridDevice], p_now_kw: Floats, ends_h: Floats) -> Generation:
+def generation_ahead(generators: Sequence["Generator"], p_now_kw: Floats, ends_h: Floats) -> Generation:
     """The generators' costs, and their bounds in slots that end `ends_h` from now, as far as their ramps reach."""
 
     def each(parameter: str) -> Floats:
         return np.concatenate([np.zeros(0), *(fleet.each(parameter) for fleet in generators)])
 
-    on = np.concatenate([np.zeros(0), *(fleet.energized for fleet in generators)])
+    on = np.concatenate([np.zeros(0), *(fleet.energized * (fleet.running > 0) for fleet in generators)])
     least, most, q_max = each("p_min_kw") * on, each("p_max_kw") * on, each("q_max_kvar") * on
     reach = np.outer(ends_h * 60, each("ramp_kw_per_min"))
     low, high = np.clip(p_now_kw - reach, least, most), np.clip(p_now_kw + reach, least, most)

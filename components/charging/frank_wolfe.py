@@ -128,7 +128,7 @@ def _reweight(kept: Answers, size: int, offset: Floats, border: float) -> int:
         for i in range(size - 1, -1, -1):
             best[i] /= kept.r[i, i]
             _add(best[:i], -best[i], kept.r[i])
-        step, blocking = 1.0, np.int64(-1)
+        step, blocking = 1.0, size
         for i in range(size):
             if best[i] < 0.0 and kept.weights[i] <= step * (kept.weights[i] - best[i]):
                 step, blocking = kept.weights[i] / (kept.weights[i] - best[i]), i
@@ -138,7 +138,7 @@ def _reweight(kept: Answers, size: int, offset: Floats, border: float) -> int:
             total += kept.weights[i]
         for i in range(size):
             kept.weights[i] /= total
-        if blocking < 0:
+        if blocking == size:
             return size
         _forget(kept, blocking, size)
         size -= 1
@@ -175,12 +175,10 @@ def corrective_rounds(
         ranking[slot] = slot
     border = np.sqrt(border)
     if refactor:
-        row = np.int64(0)
-        while row < size:
-            if _factor(kept, row, root, origin, border):
-                row += 1
-            else:
+        for row in range(size):
+            if not _factor(kept, row, root, origin, border):
                 size = row
+                break
         size = _reweight(kept, size, offset, border)
     gap, used, stalled = np.inf, 0, False
     while True:

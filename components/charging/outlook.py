@@ -16,7 +16,7 @@ _ERROR_MEMORY_NS = 2 * HOUR
 
 
 class Outlook:
-    """The forecast of one input, as a value for each slot between `edges_ns`.
+    """The forecast of one input's sum, as a value for each slot between `edges_ns`.
 
     A series wired to the input `given` is the forecast. Otherwise `kind` decides: the truth; the truth with a relative
     `error`, a first-order autoregression that is drawn once for the run; or the value of a day before.
@@ -31,9 +31,9 @@ class Outlook:
         self.day = min(max(round(24 * HOUR / slot_ns), 1), len(edges_ns))
         """The slots in a day."""
         if owner.wired(given):
-            self._expected = owner.future(given, edges_ns)[:, 0]
+            self._expected = owner.future(given, edges_ns).sum(axis=1)
         elif kind != "persistence" and self._measured:
-            self._expected, self._exact = owner.future(port, edges_ns)[:, 0], kind == "perfect" or error == 0.0
+            self._expected, self._exact = owner.future(port, edges_ns).sum(axis=1), kind == "perfect" or error == 0.0
             if not self._exact:
                 keep = np.exp(-slot_ns / _ERROR_MEMORY_NS)
                 noise = owner.stream(f"error of {port}").standard_normal(len(self._expected))
@@ -43,7 +43,7 @@ class Outlook:
 
     def at(self, slots: Ints, seen: Floats) -> Floats:
         """The forecast for these slots, the first of which has begun. `seen` holds the last day's values, or NaN."""
-        present = float(getattr(self._owner, self._port)[0])
+        present = float(getattr(self._owner, self._port).sum())
         if self._expected is None:
             values = seen[slots % self.day]
             values[np.isnan(values)] = present
@@ -58,6 +58,6 @@ class Outlook:
         if not self._measured and self._expected is not None:
             return self._expected[: len(samples)]
         try:
-            return self._owner.future(self._port, edges_ns)[:, 0]
+            return np.asarray(self._owner.future(self._port, edges_ns).sum(axis=1))
         except InputError:
             return samples

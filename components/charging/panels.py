@@ -26,9 +26,10 @@ def _chargers(recording: Recording, name: str) -> Iterator[Panel]:
     power = (
         Panel("Charging power", "kW", component=name, order=40)
         .signal(f"{name}.total_kw", "All ports", color="#9333ea")
-        .headline("Charging energy met", "energy_met_pct", "%")
-        .headline("Charging peak", "peak_kw", "kW")
+        .headline("Charged", "energy_met_pct", "% of need")
     )
+    if "feeder" not in settings:
+        power.headline("Charging peak", "peak_kw", "kW")
     if recording.summary.get(name, {}).get("cost"):
         power.headline("Charging cost", "cost", "currency")
     limit_kw = settings.get("site_limit_kw")

@@ -51,6 +51,12 @@ class RecordedSite(GridDevice):
     when_full: Literal["queue", "turn_away"] = "turn_away"
     """What a car does that may use any of `count` ports, and finds none free."""
 
+    def _refuse_record_keys(self) -> None:
+        defaults = {name: field.default for name, field in SessionFormat.model_fields.items()}
+        for name, default in (defaults | {"from_": None, "stations": None}).items():
+            if getattr(self, name) != default:
+                self.problem(name.rstrip("_"), "belongs to records (`sessions`), not to sampled arrivals; leave it out")
+
     def _replay(self, ports: int | None) -> Site:
         """Read the records and place them: at their stations, or if `count` is set or they name none, on `ports`."""
         assert self.sessions is not None

@@ -55,7 +55,7 @@ def solve_centrally(problem: Dispatch, total_kwh: float = np.inf) -> tuple[Float
         constraints.append(u[:, :places] == 0)
 
     limits = problem.limits.only(problem.limits.reachable(low, high))
-    real = ~(limits.gain.imag.any(axis=1) | limits.offset.imag.any(axis=0))
+    real = np.asarray(~(limits.gain.imag.any(axis=1) | limits.offset.imag.any(axis=0)))
     if real.any():
         gain, offset, radius = limits.only(real)
         values = u @ (gain.real.T * unit) + offset.real

@@ -1,7 +1,7 @@
 """What the cars ask for, over the slots of a planning horizon."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -65,7 +65,7 @@ def _share(part: Floats, whole: Floats) -> Floats:
     return share
 
 
-def carry_over(values: Floats, old_edges_h: Floats, new_edges_h: Floats) -> Floats:
+def carry_over(values: NDArray[Any], old_edges_h: Floats, new_edges_h: Floats) -> NDArray[Any]:
     """Rows of `values`, one per old slot, rearranged to one per new slot; zero past the old horizon."""
     middles = (new_edges_h[1:] + new_edges_h[:-1]) / 2
     rows = np.maximum(np.searchsorted(old_edges_h, middles) - 1, 0)

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cosim import Input, InputError, Output, State, Table
+from cosim import Component, Input, InputError, Output, State, Table
 
-from ..grid import GridDevice
+from ..devices.generator import Generator
 from . import feeder_view
 from .admm import Coordinated, coordinate
 from .allocator import allocate
@@ -34,8 +34,8 @@ class EvScheduler(SchedulerSettings):
     p_max_kw = Input("kW", wake=True, doc="The most that each car takes now.")
     energized = Input("", 1.0, wake=True, doc="1 where a port has supply.")
     p_kw = Input("kW", 0.0, doc="Each port's power, which the network methods take out of the measured voltages.")
-    base_load_kw = Input("kW", 0.0, size=1, doc="The load besides these cars; for the network methods, `load_kw`.")
-    base_forecast_kw = Input("kW", 0.0, size=1, forecast=True, doc="A series that forecasts the base load.")
+    base_load_kw = Input("kW", 0.0, size="any", doc="The load besides these cars; several values are added up.")
+    base_forecast_kw = Input("kW", 0.0, size="any", forecast=True, doc="A series that forecasts the base load.")
     price = Input("currency/kWh", 0.0, size=1, doc="The price of energy.")
     price_forecast = Input("currency/kWh", 0.0, size=1, forecast=True, doc="A tariff, or prices known in advance.")
     feeder_v_pu = Input("pu", 1.0, size="any", doc="The feeder's `v_pu`, which the network methods need.")
@@ -66,12 +66,10 @@ class EvScheduler(SchedulerSettings):
             )
         self._fleet = self.controlled[0]
         self._check_settings()
-        self._generators: list[GridDevice] = []
+        self._generators: list[Generator] = []
         if self.generators is None:
             self.omit("generator_p_kw", "generator_q_kvar")
         else:
-            from ..devices.generator import Generator
-
             self._generators.append(self.component(self.generators, Generator, key="generators"))
             for port in ("generator_p_kw", "generator_q_kvar"):
                 self.declare(port, labels=self._generators[0].labels)
@@ -83,6 +81,7 @@ class EvScheduler(SchedulerSettings):
             )
         self._slot_ns = round(self.slot * SECOND)
         self._loosest_limit_kw = max([self._fleet.site_limit_kw, *self._fleet.planned("site_limit_kw")])
+        self._kernels_loaded = False
         self._comparison: dict[str, float | None] = {}
         slots = self.clock.duration_ns / self._slot_ns
         if self.hindsight and slots * len(self._fleet._visits.port) > _MOST_HINDSIGHT_CELLS:
@@ -112,11 +111,14 @@ class EvScheduler(SchedulerSettings):
         assert feeder is not None
         self._feeder = feeder
         self._model = feeder_view.linear_model(feeder, self._fleet, self._generators)
-        wires = [(self, "base_load_kw", f"{feeder.name}.load_kw"), (self, "feeder_v_pu", f"{feeder.name}.v_pu")]
+        wires: list[tuple[Component, str, str]] = [
+            (self, "base_load_kw", f"{feeder.name}.load_kw"),
+            (self, "feeder_v_pu", f"{feeder.name}.v_pu"),
+        ]
         for fleet in self._generators:
-            wires += [(fleet, "p_set_kw", f"{self.name}.generator_p_kw")]  # type: ignore[list-item]
+            wires += [(fleet, "p_set_kw", f"{self.name}.generator_p_kw")]
             if fleet.each("q_max_kvar").any():
-                wires += [(fleet, "q_set_kvar", f"{self.name}.generator_q_kvar")]  # type: ignore[list-item]
+                wires += [(fleet, "q_set_kvar", f"{self.name}.generator_q_kvar")]
         for owner, port, signal in wires:
             if not owner.wired(port):
                 self.problem("method", f'needs inputs.{port} = "{signal}" in [components.{owner.name}]')
@@ -133,6 +135,8 @@ class EvScheduler(SchedulerSettings):
         self.set_visit = self.visit
         wake_ns = self._keep_time(now) if self._looks_ahead else None
         if self._plans:
+            if not self._kernels_loaded:
+                self._load_kernels()
             wake_ns = self._plan(now)
         else:
             site = BASELINES.index(self.method), now, self._fleet._ratings, self._fleet.site_limit_kw
@@ -141,20 +145,34 @@ class EvScheduler(SchedulerSettings):
         if wake_ns is not None:
             self.wake_at(wake_ns if wake_ns < self.clock.duration_ns else None)
 
+    def _load_kernels(self) -> None:
+        """Solve a toy problem at the first instant, so that a paced run does not stall when the first car comes."""
+        self._kernels_loaded, one = True, np.ones(1)
+        toy = Requests(np.arange(2.0), 0 * one, one, one, one / 2)
+        allocate(one, one, one, 1.0, np.empty(1))
+        if self.method == "valley_fill":
+            fill_valley(toy, one, rule=StepRule(self.step_rule))
+            if self.link is not None or self.loss or self.planned("loss"):
+                fill_valley(toy, one, rule=StepRule("line_search"))
+        else:
+            (solve_centrally if self.method == "mpc" else coordinate)(Dispatch.at_site(toy, one, one, 1.0, np.inf))
+
     def _keep_time(self, now: float) -> int:
         """Note what is seen at the start of each slot. Returns the slot's end."""
         slot = self.clock.now_ns // self._slot_ns
         if slot != self._slot:
             self._slot = slot
-            self._seen[:, slot % self._base.day] = self.base_load_kw[0], self.price[0]
+            self._seen[:, slot % self._base.day] = self.base_load_kw.sum(), self.price[0]
             if self.hindsight:
-                self._metered.append((self._fleet._drawn_kwh(now), float(self.base_load_kw[0]), float(self.price[0])))
+                self._metered.append(
+                    (self._fleet._drawn_kwh(now), float(self.base_load_kw.sum()), float(self.price[0]))
+                )
         return int(self._grid_ns[slot + 1])
 
     def _plan(self, now: float) -> int:
         """Plan for the cars that are here, and command the first slot. Returns when that ends."""
         ports = np.flatnonzero(self.p_max_kw * self.energized > 0.0)
-        laxity_h = laxities(now, self._fleet._ratings, self.departure_s, self.remaining_kwh)[ports]
+        laxity_h = laxities(now + self.finish_early, self._fleet._ratings, self.departure_s, self.remaining_kwh)[ports]
         cars, slots, end_ns = self._requests(ports, laxity_h)
         self.p_set_kw = self.rounds = self.gap = 0.0
         if not len(ports) and not (self._networked and self._generators):
@@ -164,7 +182,11 @@ class EvScheduler(SchedulerSettings):
         priced = self.objective == "price"
         price, slope = (self._price.at(slots, self._seen[1]), self.price_slope) if priced else (0 * base_kw, 1.0)
         limit_kw, now_h = self._fleet.site_limit_kw, now / 3600
-        if self.method == "valley_fill":
+        if not np.isfinite(base_kw.sum() + price.sum() + self.feeder_v_pu.sum() + self.feeder_loading_pct.sum()):
+            meanwhile = "do not charge" if self._networked else "charge at steady rates"
+            self.notice(f"a measurement is not a number at times, and cars then {meanwhile}")
+            plan = cars.attainable().feasible_plan() * (not self._networked)
+        elif self.method == "valley_fill":
             plan = self._negotiate(cars, ports, priced_base(cars, base_kw, price, slope) if priced else base_kw, now_h)
         elif self._networked:
             plan = self._dispatch(self._network_problem(cars, ports, base_kw, price, slope), ports, now_h)
@@ -188,15 +210,18 @@ class EvScheduler(SchedulerSettings):
         least_h = need_kwh / most_kw
         due_h = np.where(laxity_h + least_h > 1e-9, laxity_h + least_h, least_h)
         reach_ns = now_ns + min(self.horizon * SECOND, due_h.max(initial=0.0) * HOUR)
-        last = np.clip(np.searchsorted(self._grid_ns, round(reach_ns) - 1000), self._slot + 1, len(self._grid_ns) - 1)
-        edges_ns = self._grid_ns[self._slot + 1 : last + 1]
+        # The last moment of a slot is planned along with the next one: so short a slot would only slow the solvers.
+        end_ns, final = int(self._grid_ns[self._slot + 1]), len(self._grid_ns) - 1
+        first = min(self._slot + 1 + (end_ns - now_ns < self._slot_ns // 1000), final)
+        last = min(max(int(self._grid_ns.searchsorted(round(reach_ns) - 1000)), first), final)
+        edges_ns = self._grid_ns[first : last + 1]
         # Powers are constant within the slot that is commanded, so it must end where a car is due.
         due_ns = np.round(now_ns / SECOND + due_h * 3600, 3) * SECOND
         inner_ns = np.unique(np.round(due_ns[(due_ns > now_ns + SECOND) & (due_ns < edges_ns[0] - SECOND)], -6))
         edges_ns = np.concatenate([[now_ns], inner_ns.astype(np.int64), edges_ns])
         edges_h = (edges_ns - now_ns) / HOUR
         cars = Requests(edges_h, np.zeros(len(ports)), due_h, most_kw, need_kwh * np.minimum(edges_h[-1] / due_h, 1.0))
-        return cars, edges_ns[:-1] // self._slot_ns, int(edges_ns[1])
+        return cars, (edges_ns[1:] - 1) // self._slot_ns, min(int(edges_ns[1]), end_ns)
 
     def _earlier_plan(self, cars: Requests, ports: Ints, now_h: float) -> Floats | None:
         """The last plan on today's slots; zero for the cars that have come since."""
@@ -258,7 +283,7 @@ class EvScheduler(SchedulerSettings):
         )
         loading = self.feeder_loading_pct / 100 if self.wired("feeder_loading_pct") else None
         band = feeder.v_min_pu + margin, feeder.v_max_pu - margin
-        measured = self.feeder_v_pu, loading, u_now, float(self.base_load_kw[0])
+        measured = self.feeder_v_pu, loading, u_now, float(self.base_load_kw.sum())
         limits = feeder_view.limits_ahead(model, band, self.max_loading_pct / 100, *measured, base_kw)
         generation = feeder_view.generation_ahead(self._generators, p_now_kw, cars.edges_h[1:])
         problem = Dispatch(cars, model["place"][ports], base_kw, price, slope, generation, limits)
@@ -300,6 +325,9 @@ class EvScheduler(SchedulerSettings):
         price, slope = (
             (self._price.truth(edges_ns, price), self.price_slope) if self.objective == "price" else (0 * price, 1.0)
         )
+        if not np.isfinite(base_kw.sum() + price.sum()):
+            self.notice("there is no comparison with hindsight, as the base load or the price was not always a number")
+            return
         problem = Dispatch.at_site(cars, base_kw, price, slope, self._loosest_limit_kw)
         self._comparison, best_kw = compare_with_hindsight(problem, drawn_kwh)
         for start, base, actual, best in zip(edges_ns, base_kw, drawn_kwh / cars.slot_h, best_kw, strict=False):

@@ -27,6 +27,8 @@ class SchedulerSettings(Controller):
     """The length of a plan's slots."""
     horizon: Annotated[Duration, Field(ge=1)] = 86400.0
     """How far plans reach. A car that stays longer is planned the matching share of its request."""
+    finish_early: Duration = 0.0
+    """How long before its stated departure a car is planned to be full, against early leavers and late commands."""
     step_rule: StepName = "corrective"
     """How valley filling uses the cars' answers. "diminishing" and "recursive" are the published step sizes."""
     step_scale: Annotated[float, Field(gt=0, le=1)] = 1.0

@@ -153,7 +153,7 @@ def _correct(
     total, stiffness, target_kw = origin.copy(), np.zeros(slots), np.zeros(slots)
     size, used, gap, refactor, done, corrections = 1, 0, np.inf, True, False, 0
     while used < rounds and not done:
-        complete = draws.peek(rounds - used).all(axis=1)
+        complete = np.atleast_1d(draws.peek(rounds - used).all(axis=1))
         batch = len(complete) if complete.all() else int(complete.argmin())
         if batch == 0:
             break

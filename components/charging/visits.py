@@ -37,7 +37,7 @@ class Visits(NamedTuple):
         A car that is plugged in at the start asks for the share of its energy that matches the rest of its stay.
         """
         since_ns = np.where(self.port >= 0, self.departure_ns, self.arrival_ns + 1)
-        kept = self.only((since_ns > 0) & (self.plug_ns < duration_ns) & (self.departure_ns > self.plug_ns))
+        kept = self.only((since_ns > 0) & (self.arrival_ns < duration_ns) & (self.departure_ns > self.plug_ns))
         plug_ns = np.maximum(kept.plug_ns, 0)
         share = (kept.departure_ns - plug_ns) / (kept.departure_ns - kept.plug_ns)
         kept = kept._replace(plug_ns=plug_ns, energy_kwh=kept.energy_kwh * share)

@@ -7,6 +7,7 @@ import pytest
 
 import cosim
 from cosim import Controller, Input, InputError, Output
+from cosim.components.charging.records import read_sessions
 
 
 class Steady(Controller):
@@ -164,6 +165,38 @@ def test_cars_queue_or_are_turned_away(site, when_full, served, wait_s):
     assert recording["ev.queued"].to_numpy()[-1] == 0
 
 
+def test_a_car_still_in_the_queue_at_the_end_has_its_row(site):
+    visits = cosim.run(site([("", 0, 20, 5), ("", 11, 30, 5)], count=1, when_full="queue"))["ev.visits"]
+    assert visits[["port", "wait_s", "outcome"]].to_numpy().tolist() == [["1", 0, "met"], ["", 3600, "open"]]
+
+
+def test_a_replay_settles_the_records_as_the_run_did(site, tmp_path):
+    recording = cosim.run(site(MESSY, {}, stations=["B", "A"], max_kw=[3, 5]), output=tmp_path / "day.h5")
+    assert cosim.replay(tmp_path / "day.h5").difference(recording) is None
+
+
+@pytest.mark.parametrize(
+    ("file", "start"),
+    [
+        ("boulder_2018_2021.csv", "2019-10-07"),
+        ("norway_apartments.csv", "2019-11-04"),
+        ("acn_office001.json", "2019-10-07"),
+    ],
+)
+def test_operators_records_play_without_losing_a_visit(public_data, file, start):
+    path = public_data / "ev" / file
+    chargers = {"type": "ev_chargers", "sessions": str(path), "max_kw": 22}
+    scenario = {"start": start, "duration": "7 d", "every": "1 h", "components": {"ev": chargers}}
+    records, zero = read_sessions(path), np.datetime64(start, "ns").astype(int)
+    inside = (records.departure_ns > zero) & (records.arrival_ns < zero + 7 * 86400 * 10**9)
+    visits = cosim.run(scenario)["ev.visits"]
+    assert len(visits) == inside.sum() > 10
+    arrived = visits[visits["arrival"] >= start]
+    assert arrived["delivered_kwh"].sum() == pytest.approx(
+        records.delivered_kwh[inside & (records.arrival_ns >= zero)].sum(), rel=0.02
+    )
+
+
 def test_records_without_stations_get_as_many_ports_as_they_need(site):
     recording = cosim.run(site([("", 0, 3, 5), ("", 1, 2, 5), ("", 2, 6, 5)]))
     assert recording["ev.visits"].sort_values("visit")["port"].tolist() == ["1", "2", "2"]
@@ -189,6 +222,7 @@ def test_reading_options_reach_the_reader(site):
         ({"from": date(2020, 1, 1)}, "records go from 2024-06-21 01:00"),
         ({"arrivals": "residential"}, "either sessions"),
         ({"sessions": None, "arrivals": "residential"}, "count"),
+        ({"sessions": None, "arrivals": "residential", "count": 2, "timezone": "UTC"}, "belongs to records"),
         ({"sessions": "absent.csv"}, "absent.csv"),
         ({"max_kw": [1, 2, 3]}, "3 values for 2 stations"),
         ({"min_kw": 9}, "above max_kw"),

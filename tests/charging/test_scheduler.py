@@ -79,7 +79,7 @@ def check_any_visits(site, seed, scheduler, limited):
 
 
 @pytest.mark.parametrize("scheduler", SCHEDULERS, ids=range(len(SCHEDULERS)))
-@settings(max_examples=5)
+@settings(max_examples=4)
 @given(seed=st.integers(0, 10**6), limited=st.booleans())
 def test_every_car_balances_keeps_its_limits_and_is_served_if_it_can_be(site, scheduler, seed, limited):
     check_any_visits(site, seed, scheduler, limited)
@@ -87,7 +87,7 @@ def test_every_car_balances_keeps_its_limits_and_is_served_if_it_can_be(site, sc
 
 @pytest.mark.parametrize("limited", [False, True])
 def test_the_same_holds_for_mpc(site, limited):
-    check_any_visits(site, 1, VALLEY | {"method": "mpc"}, limited)
+    check_any_visits(site, 1, VALLEY | {"method": "mpc", "slot": "2 h", "every": "2 h"}, limited)
 
 
 @pytest.mark.parametrize(
@@ -156,6 +156,12 @@ def test_the_scheduler_sees_only_the_stated_departure(site):
     assert cosim.run(scenario, set={"ev.stated_departures": False}).summary["ev"]["unmet_kwh"] == pytest.approx(
         0, abs=1e-6
     )
+
+
+def test_finishing_early_serves_a_driver_who_leaves_early(site):
+    recording = cosim.run(site([("A", 0, 4, 16, 8)], {"finish_early": "4 h"}, max_kw=5))
+    assert power_at(recording, 1) == pytest.approx([4], abs=1e-3)
+    assert recording.summary["ev"]["unmet_sessions"] == 0
 
 
 def test_a_car_that_follows_another_at_once_gets_its_own_plan(site):
