@@ -35,12 +35,13 @@ def _chargers(recording: Recording, name: str) -> Iterator[Panel]:
     limit_kw = settings.get("site_limit_kw")
     yield power.limit(limit_kw, "Site limit") if isinstance(limit_kw, int | float) else power
 
-    note = "A row for each port, and a bar for each stay that has ended."
+    note = "A row for each port, and a bar for each stay."
     timeline, visits = Panel("Charging visits", component=name, note=note, order=41), recording[f"{name}.visits"]
     for outcome, (label, color) in _OUTCOMES.items():
         own = visits[visits["outcome"] == outcome]
-        ports, since = (["(none)"] * len(own), "arrival") if outcome == "turned away" else (own["port"], "plugged_in")
-        timeline.spans(list(ports), own[since], own["departure"], label, color=color)
+        wait = (0 if outcome == "turned away" else 1e9) * own["wait_s"].fillna(0).to_numpy()
+        since = own["arrival"] + wait.astype("timedelta64[ns]")
+        timeline.spans([port or "(none)" for port in own["port"]], since, own["departure"], label, color=color)
     yield timeline
 
     cars = Panel("Cars on site", component=name, order=42)

@@ -8,7 +8,13 @@ from numpy.typing import NDArray
 
 from cosim import Panel, Recording
 
-_COLORS = {"solar": "#eab308", "wind_farm": "#0891b2", "battery": "#059669", "ev_chargers": "#9333ea"}
+_COLORS = {
+    "solar": ("#facc15", "#ca8a04"),
+    "wind_farm": ("#0891b2", "#67e8f9"),
+    "battery": ("#059669", "#6ee7b7"),
+    "ev_chargers": ("#9333ea", "#db2777"),
+    "load": ("#475569",),
+}
 
 
 def panels(recording: Recording) -> Iterator[Panel]:
@@ -28,6 +34,7 @@ def panels(recording: Recording) -> Iterator[Panel]:
 def _voltages(recording: Recording, name: str) -> Iterator[Panel]:
     facts, signal = recording.facts[name], f"{name}.v_pu"
     labels = recording.labels(signal) if signal in recording else []
+    low, high = facts["band_pu"]
     is_phase = ~np.isin(labels, facts["neutrals"])
 
     def supplied(v_pu: NDArray[Any]) -> NDArray[Any]:
@@ -35,11 +42,10 @@ def _voltages(recording: Recording, name: str) -> Iterator[Panel]:
         return np.where(is_phase & (v_pu > 0), v_pu, np.nan)
 
     def banded(title: str, **options: Any) -> Panel:
-        low, high = facts["band_pu"]
-        return Panel(title, "pu", component=name, **options).limit(low, f"{low:g}").limit(high, f"{high:g}")
+        return Panel(title, "pu", component=name, **options).limit(low).limit(high)
 
     yield (
-        banded("Voltage", note="From the lowest to the highest supplied node, against the band.", order=10)
+        banded("Voltage", note=f"From the lowest to the highest node; the band is {low:g} to {high:g}.", order=10)
         .signal(signal, "All nodes", "range", transform=supplied)
         .headline("Lowest voltage", "v_min_pu", "pu")
         .headline("Highest voltage", "v_max_pu", "pu")
@@ -68,15 +74,16 @@ def _places(facts: dict[str, Any]) -> NDArray[Any]:
 
 
 def _source_power(recording: Recording, name: str) -> Panel:
-    note = "What draws power is stacked upwards, and what delivers it downwards."
+    note = "Demand is stacked upwards, and supply downwards."
     panel = Panel("Source power", "kW", component=name, note=note, order=15)
-    panel.signal(f"{name}.load_kw", "Feeder's loads", "sum", stacked=True, color="#94a3b8")
+    panel.signal(f"{name}.load_kw", "Feeder's loads", "sum", stacked=True, color="#b6c2d2")
     panel.signal(f"{name}.generation_kw", "Feeder's generators", "sum", transform=np.negative, stacked=True)
-    unused = dict(_COLORS)
+    unused = {kind: list(colors) for kind, colors in _COLORS.items()}
     for fleet, role in recording.facts[name].get("fleets", {}).items():
-        sign, color = np.negative if role == "generates" else None, unused.pop(recording.components[fleet], None)
+        colors = unused.get(recording.components[fleet])
+        sign, color = np.negative if role == "generates" else None, colors.pop(0) if colors else None
         panel.signal(f"{fleet}.p_kw", fleet, "sum", transform=sign, stacked=True, color=color)
-    panel.signal(f"{name}.loss_kw", "Losses", "sum", stacked=True, color="#f87171")
+    panel.signal(f"{name}.loss_kw", "Losses", "sum", stacked=True, color="#dc2626")
     panel.signal(f"{name}.p_kw", "From the source", color="#0f172a")
     panel.headline("Peak power", "peak_kw", "kW").headline("Losses", "loss_kwh", "kWh")
     if recording.summary.get(name, {}).get("unserved_kwh"):

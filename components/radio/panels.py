@@ -20,7 +20,7 @@ def panels(recording: Recording) -> Iterator[Panel]:
             note = "The power gain from the weakest to the strongest channel, and of the median one."
             yield (
                 Panel("Link quality", "dB", component=name, note=note, order=66)
-                .signal(f"{name}.gain", "All channels", "range", transform=_decibels, color="#0891b2")
+                .signal(f"{name}.gain", "All channels", "range", transform=_decibels, color="#7dd3fc")
                 .signal(f"{name}.gain", "Median", transform=_median_decibels, color="#155e75")
             )
 
@@ -39,7 +39,7 @@ def _network(name: str) -> Iterator[Panel]:
         .signal(f"{name}.backlog_bits", "At nodes", "sum")
         .signal(f"{name}.link_backlog_bits", "At links", "sum")
         .headline("Throughput", "throughput_bps", "bit/s")
-        .headline("Mean time in transit", "mean_transit_s", "s")
+        .headline("Time in transit", "mean_transit_s", "s")
     )
     yield (
         Panel("Traffic", "bit/s", component=name, order=61)
@@ -47,9 +47,8 @@ def _network(name: str) -> Iterator[Panel]:
         .signal(f"{name}.offered_bits", "Offered", "rate", dashed=True, color="#475569")
         .signal(f"{name}.dropped_bits", "Dropped", "rate", color="#dc2626")
     )
-    yield Panel("Link capacity", "bit/s", component=name, order=67).signal(f"{name}.rate_bps", "Link")
     power = Panel("Transmit power", "W", component=name, order=68).signal(f"{name}.node_power_w", "All nodes", "sum")
-    yield power.headline("Mean transmit power", "mean_power_w", "W")
+    yield power.headline("Transmit power", "mean_power_w", "W")
 
 
 def _messages(recording: Recording, name: str) -> Iterator[Panel]:

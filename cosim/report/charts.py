@@ -40,13 +40,8 @@ def chart_of(panel: Panel, traces: list[Trace], remark: str = "") -> Chart:
         if trace.color is not None and not re.fullmatch(r"#[0-9a-fA-F]{6}", trace.color):
             raise ValueError(f'a colour is written like "#2563eb", not {trace.color!r}')
     free = [color for color in PALETTE if all(trace.color != color for trace in traces)] or PALETTE
-    used = 0
-    for k, trace in enumerate(traces):
-        if trace.variant < 0:  # a mean, inside the range before it
-            trace.color = traces[k - 1].color
-        elif trace.color is None:
-            trace.color, used = free[used % len(free)], used + 1
-        trace.variant = 0
+    for k, trace in enumerate([trace for trace in traces if trace.color is None]):
+        trace.color = free[k % len(free)]
     limits = [(value, label) for value, label in panel._limits if math.isfinite(value)]
     x = None if panel.x is None else str(panel.x)
     note = f"{panel.note} {remark}".strip()

@@ -89,7 +89,7 @@ def time_axis(clocks: Sequence[Clock]) -> dict[str, Any]:
     for day_ns in range(0, until_ns, _DAY):
         seconds = range(day_ns, day_ns + _DAY + SECOND, SECOND)
         if (after := offset(seconds[-1])) != offset(day_ns):
-            changes.append(seconds[bisect_left([*seconds], True, key=lambda ns: offset(ns) == after)])  # noqa: B023
+            changes.append(seconds[bisect_left(seconds, True, key=lambda ns: offset(ns) == after)])
     offsets = [[ns / SECOND, offset(ns), clock.local(ns).tzname()] for ns in changes if ns < until_ns]
     return {"start": clock.start_ns / SECOND, "zone": clock.timezone, "offsets": offsets}
 

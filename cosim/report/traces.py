@@ -13,6 +13,7 @@ from .panel import DataLayer, Panel, SignalLayer
 from .runs import Run
 from .thinning import Rows, Times, means, outline, rates, thin
 
+INK = "#0f172a"
 MOST_LINES = 8
 MOST_MARKS = 4000
 _RATE_INTERVALS = 120
@@ -104,7 +105,7 @@ class Reduction:
         if layer.combine != "each" or (self._width == 1 and self._picked is None):
             return [trace("area" if layer.stacked else "line", label, 0)]
         if not self._separate:
-            return [trace("range", f"{label}, range of {self._width:,}", 0, 1), trace("line", "Mean", 2, variant=-1)]
+            return [trace("range", f"{label}, range of {self._width:,}", 0, 1), trace("line", "Mean", 2, color=INK)]
         names = self._labels if len(self._labels) == self._width else [str(k + 1) for k in range(self._width)]
         return [trace("line", f"{label} {name}", k, color=None) for k, name in enumerate(names)]
 
@@ -114,7 +115,7 @@ def traces_of(panel: Panel, run: Run, intervals: int) -> tuple[list[Trace], str]
     layers = [layer for layer in panel._layers if isinstance(layer, DataLayer) or layer.signal in run.recording.signals]
     stacked = [layer for layer in layers if isinstance(layer, SignalLayer) and layer.stacked]
     edges_ns, averaged = _stack_edges(stacked, run, intervals)
-    traces, remarks = [], ["Areas show means over short intervals."] if averaged else []
+    traces, remarks = [], ["Areas are averaged."] if averaged else []
     for layer in layers:
         if isinstance(layer, SignalLayer):
             traces += _read(layer, run, intervals, edges_ns)

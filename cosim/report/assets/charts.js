@@ -215,24 +215,23 @@ class Board {
     for (const chart of this.charts) chart.point(seconds, chart === source);
   }
 
-  // Draw one chart at a time, those in view first, so that the page stays responsive. A live page draws no others.
-  async schedule() {
-    if (this.busy) return;
-    this.busy = true;
+  // Resolves when no chart is left to draw.
+  schedule() {
+    return (this.drawing ??= this.drawStale().finally(() => (this.drawing = null)));
+  }
+
+  // One chart at a time, those in view first, so that the page stays responsive. A live page draws no others.
+  async drawStale() {
     document.body.dataset.drawn = "false";
-    try {
-      for (;;) {
-        await new Promise((resolve) => setTimeout(resolve));
-        const stale = this.charts.filter((chart) => chart.stale && (chart.visible || !this.following));
-        const waiting = stale.sort((a, b) => (a.turn ?? 0) - (b.turn ?? 0));
-        const next = waiting.find((chart) => chart.visible) ?? waiting[0];
-        if (!next) break;
-        next.turn = this.turns = (this.turns ?? 0) + 1;
-        await next.draw();
-      }
-      document.body.dataset.drawn = "true";
-    } finally {
-      this.busy = false;
+    for (;;) {
+      await new Promise((resolve) => setTimeout(resolve));
+      const stale = this.charts.filter((chart) => chart.stale && (chart.visible || !this.following));
+      const waiting = stale.sort((a, b) => (a.drawnAt ?? 0) - (b.drawnAt ?? 0));
+      const next = waiting.find((chart) => chart.visible) ?? waiting[0];
+      if (!next) break;
+      next.drawnAt = performance.now();
+      await next.draw();
     }
+    document.body.dataset.drawn = "true";
   }
 }

@@ -81,7 +81,7 @@ class Explorer {
     return found.map((trace, k) => ({
       ...{ x, until: run.until, ...trace },
       label: several ? `${run.label}: ${trace.label}` : trace.label,
-      color: several ? run.color : this.palette[signal.overview ? 0 : k],
+      color: several ? run.color : signal.overview && k ? "#0f172a" : this.palette[k],
       variant: several && !signal.overview ? k : 0,
     }));
   }

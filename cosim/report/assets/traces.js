@@ -97,7 +97,7 @@ function plotlyTraces(chart, range, axis) {
   const draw = {
     line: (t) =>
       chart.x === undefined
-        ? [heldLine(t, t.y, range, t.x.length > 1000 ? 1.1 : 1.6)]
+        ? [heldLine(t, t.y, range, t.x.length > 1000 ? 1 : 1.6)]
         : [{ x: t.x, y: t.y, mode: t.x.length > 1 ? "lines" : "markers", line: stroke(t, 1.6), ...pair(t) }],
     range: (t) => [filled(t, t.y, t.y2, range, 0.16), heldLine(t, t.y, range, 1), heldLine(t, t.y2, range, 1)],
     area: (t) => stackedArea(t, range, stack),
