@@ -1,8 +1,13 @@
 """Interleaved timing, so that both sides of a ratio meet the same machine."""
 
+import os
 import statistics
 import time
 from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+DATA = Path(os.environ.get("COSIM_TEST_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 
 
 def race(sides: dict[str, Callable[[], object]], repeats: int = 5, warm: bool = True) -> dict[str, float]:
@@ -10,11 +15,21 @@ def race(sides: dict[str, Callable[[], object]], repeats: int = 5, warm: bool = 
     if warm:
         for side in sides.values():
             side()
+    return race_prepared({name: partial(_ready, side) for name, side in sides.items()}, repeats)
+
+
+def _ready(side: Callable[[], object]) -> Callable[[], object]:
+    return side
+
+
+def race_prepared(sides: dict[str, Callable[[], Callable[[], object]]], repeats: int = 5) -> dict[str, float]:
+    """Like `race`, for work that must be built afresh each time: a side returns the call to time."""
     times: dict[str, list[float]] = {name: [] for name in sides}
     for _ in range(repeats):
-        for name, side in sides.items():
+        for name, prepare in sides.items():
+            work = prepare()
             began = time.perf_counter()
-            side()
+            work()
             times[name].append(time.perf_counter() - began)
     return {name: statistics.median(values) for name, values in times.items()}
 

@@ -8,17 +8,21 @@ from typing import Annotated
 import typer
 
 from ..errors import InputError, RunError
-from . import catalogue, inspect, recordings, running
+from . import catalogue, inspect, new, recordings, reports, running, sweep
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(running.run)
 app.command()(running.check)
 app.command("list")(catalogue.list_)
+app.command()(new.new)
 app.command()(inspect.inspect)
 app.command()(recordings.info)
 app.command()(recordings.export)
 app.command()(running.replay)
 app.command()(running.resume)
+app.command()(reports.compare)
+app.command()(reports.report)
+app.command()(sweep.sweep)
 
 
 def _version(asked: bool) -> None:
