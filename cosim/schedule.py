@@ -215,7 +215,10 @@ class Schedule:
         command = source.owner.link is not None
         near, far = (source, target) if command else (target, source)
         labels = (far.labels or [])[wire.part] if command else far.labels or []
-        key = (source.owner, source.task, target.task, command, tuple(labels))
+        # A status that a network keeps on a device, such as being energized, is the device's to report: at its own
+        # period and when it changes, not at each of the network's steps.
+        status = source.writer is not source.owner and isinstance(source.port, Output) and source.port.wake
+        key = (source.owner, source.task, target.task, command, tuple(labels), status and source.name)
         if key not in self._carriers:
             member = near.owner.link
             assert member is not None
@@ -223,7 +226,11 @@ class Schedule:
             link = member.component
             link.routes.append(Route(len(link.routes), near.owner.component, far.owner.component, labels, [], command))
             carrier = self._carriers[key] = Carrier(link.routes[-1], link, member.row, target.task, self.timeline)
-            source.task.after.append(carrier.send)
+            if status:
+                self.watches.append(Watch(source.array, [source.owner.row]))
+                source.task.after += [self.watches[-1].check, lambda: source.owner.row.due and carrier.send()]
+            else:
+                source.task.after.append(carrier.send)
             target.task.before.append(carrier.receive)
         carrier = self._carriers[key]
         carrier.route.ports.append(far.name)
@@ -243,8 +250,9 @@ class Schedule:
 
 
 def _refuse_nan(array: NDArray[Any], slot: Slot) -> None:
-    if np.count_nonzero(array != array):
-        label = (slot.labels or [])[int(np.argmax(array != array))]
+    square = array.dot(array)  # the quickest test there is: a sum of squares is NaN only if a term is
+    if square != square and np.isnan(array).any():
+        label = (slot.labels or [])[int(np.argmax(np.isnan(array)))]
         raise RunError(f"its output '{slot.name}' is NaN for '{label}'; a command must be a number")
 
 

@@ -26,7 +26,11 @@ def _console(stderr: bool) -> Console:
 
 def show(*things: Any) -> None:
     """Print text or a table on standard output."""
-    _console(False).print(*things, soft_wrap=all(isinstance(thing, str) for thing in things))
+    console = _console(False)
+    with console.capture() as captured:
+        for thing in things:
+            console.print(thing, soft_wrap=isinstance(thing, str))
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()), flush=True)
 
 
 def say(label: str, message: str, style: str) -> None:

@@ -131,7 +131,7 @@ class JournaledFile(PatchedFile):
         self.size = self.position if size is None else size
         return self.size
 
-    def commit(self, durable: bool = False) -> None:
+    def commit(self) -> None:
         """Make everything written so far part of the file, or raise OSError and leave the last commit standing."""
         try:
             if self.failure:
@@ -143,8 +143,6 @@ class JournaledFile(PatchedFile):
             self._point_to(end, len(journal))
             self._apply()
             self._committed = self.disk.truncate(self.size)
-            if durable:
-                os.fsync(self.disk.fileno())
         except OSError as error:
             self.failure = error
             raise

@@ -293,7 +293,7 @@ class Writer:
         if status != self._status:
             self.h5.attrs["status"] = self._status = status
         self.h5.flush()
-        self.file.commit(durable=status != "incomplete")
+        self.file.commit()
 
     def close(self) -> None:
         """Release the file as of the last commit."""
