@@ -68,6 +68,9 @@ class Inverter(Fleet):
         super().initialize()
         self.followed = np.zeros((len(self.commands), len(self.labels)))
         self.timeouts = (0.0, 0.0)
+        if self.timeout is not None:
+            # Load the kernel now, so that a paced run does not stall at the first timeout.
+            rules.curve_step(self.v_pu, self._rating, _VOLT_VAR, 0.0, 0.0, np.zeros(len(self.labels)))
         if self.timeout is not None and not any(self.wired(port) for port in self.commands):
             self.notice("has a timeout, but nothing commands it, so it will never fall back")
 

@@ -47,7 +47,8 @@ def inflow_kw(p_kw: float, charge_efficiency: float, discharge_efficiency: float
 @register_jitable
 def energy_after(energy_kwh: float, inflow: float, leak: float, hours: float) -> float:
     """The stored energy after `hours` of constant inflow."""
-    return energy_kwh + (inflow - leak * energy_kwh) * effective_hours(hours, leak)
+    effective: float = effective_hours(hours, leak)
+    return energy_kwh + (inflow - leak * energy_kwh) * effective
 
 
 @register_jitable

@@ -15,11 +15,14 @@ from .voltage_rules import Floats
 _Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 _Curve = list[tuple[float, float]]
 _GRADIENT = ("v_ref_pu", "cost_pu", "cost_pu_per_kvar", "step_fraction", "step_kvar_per_pu", "restart")
+_TARGETS = {"v_ref_pu": (0.5, 1.5), "cost_pu": (0.0, 0.5), "cost_pu_per_kvar": (0.0, np.inf)}
 _CURVES = ("curve", "response_time", "volt_watt", "volt_watt_response_time")
 
 
 class VoltVar(Controller):
     """Local voltage control: each inverter sets its reactive power from its own voltage alone."""
+
+    tunable = tuple(_TARGETS)
 
     rule: Literal["gradient", "scaled", "accelerated", "ieee1547"] = "accelerated"
     """The proximal-gradient rule, plain, with a step scaled for each node or with momentum; or the standard's curve."""
@@ -60,7 +63,7 @@ class VoltVar(Controller):
         if not self._fleets:
             raise InputError("missing; name the solar, batteries or wind to control", key="controls")
         self._rating = np.concatenate([fleet.each("rating_kva") for fleet in self._fleets])
-        self._facts: dict[str, float] = {}
+        self._figures: dict[str, float] = {}
         # Switching the rule with --set is the usual way to compare rules, so the other rule's keys are no error.
         other = _GRADIENT if self.rule == "ieee1547" else _CURVES + ("restart",) * (self.rule != "accelerated")
         if unused := [name for name in other if getattr(self, name) != getattr(VoltVar, name)]:
@@ -73,6 +76,11 @@ class VoltVar(Controller):
             self._set_curves()
         else:
             self._set_steps()
+        for name, limits in _TARGETS.items():
+            given = getattr(self, name)
+            for value in [*self.planned(name), given]:
+                setattr(self, name, value)
+                self.each(name, *limits)
 
     def _sensitivity(self) -> Floats | None:
         """How each inverter's voltage moves with each one's reactive power, in pu per kvar."""
@@ -108,7 +116,7 @@ class VoltVar(Controller):
         self._watt_response = rules.response_share(seconds, self.volt_watt_response_time)
         if (sensitivity := self._sensitivity()) is not None:
             gain = rules.curve_gain(sensitivity, self._rating, self._curve, self._response)
-            self._facts = {"disturbance_gain": gain}
+            self._figures = {"disturbance_gain": gain}
             if gain > 1.0:
                 self.notice(
                     f"the curve can oscillate on this feeder: on its steepest part a disturbance grows {gain:.2f}-fold "
@@ -142,14 +150,21 @@ class VoltVar(Controller):
                     f"(step_fraction = {bound / tuning.bound:.2f}), so reactive power may oscillate"
                 )
             steps = step * tuning.weights
-            self._facts = {"step_kvar_per_pu": step, "stable_step_kvar_per_pu": bound, "restart": self._restart}
-        costs = [self.each("cost_pu", 0.0, 0.5), self.each("cost_pu_per_kvar", 0.0)]
-        self._settings = np.array([steps, self.each("v_ref_pu", 0.5, 1.5), *costs])
+            self._figures = {"step_kvar_per_pu": step, "stable_step_kvar_per_pu": bound, "restart": self._restart}
+        self._steps = steps
 
     def initialize(self) -> None:
         self.memory = np.zeros((2, len(self.labels)))
+        self.restored()
         if self._limits_power:
             self.p_limit_kw = self._rating
+
+    def restored(self) -> None:
+        if self.rule != "ieee1547":
+            self._settings = np.array([self._steps, *(self.each(name) for name in _TARGETS)])
+
+    def retune(self, parameter: str) -> None:
+        self.restored()
 
     def step(self, now: float) -> None:
         if self.rule == "ieee1547":
@@ -180,4 +195,4 @@ class VoltVar(Controller):
         )
 
     def summary(self) -> Mapping[str, Any]:
-        return {"rule": self.rule, **self._facts}
+        return {"rule": self.rule, **self._figures}

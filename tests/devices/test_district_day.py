@@ -1,4 +1,4 @@
-"""The main job, at a coarser step."""
+"""The main job, at a coarser step or over a few hours."""
 
 from pathlib import Path
 
@@ -10,8 +10,8 @@ import cosim
 CONTROLLERS = ("voltage", "shaving", "scheduler")
 RADIO = ("air", "mesh", "radio")
 FLEETS = {"homes": 1, "garage": 1, "cars": 1, "batteries": 1, "pv": -1, "wind": -1}
-QUICK = {"record.precision": "double", "record.include": ["*.p_kw", "feeder.l*_kw", "*.available_kw", "cars.total_kw"]}
-QUICK |= {"record.exclude": [], "every": "20 s"}
+SIGNALS = ["*.p_kw", "feeder.l*_kw", "*.available_kw", "cars.total_kw"]
+QUICK = {"record.precision": "double", "record.include": SIGNALS, "record.exclude": []}
 
 
 def without(*names):
@@ -20,20 +20,24 @@ def without(*names):
 
 @pytest.fixture(scope="module")
 def controlled():
-    return cosim.run(
-        "district-day", set=QUICK | {f"{name}.every": "2 min" for name in RADIO} | {"radio.iterations": 2000}
-    )
+    return cosim.run("district-day", set=QUICK | {"every": "1 min"})
 
 
 @pytest.fixture(scope="module")
 def uncontrolled():
-    return cosim.run("district-day", set=QUICK | without(*CONTROLLERS, *RADIO))
+    return cosim.run("district-day", set=QUICK | {"every": "1 min"} | without(*CONTROLLERS, *RADIO))
 
 
-def test_control_removes_the_evening_peak_and_most_voltage_violations(controlled, uncontrolled):
-    before, after = uncontrolled.summary["feeder"], controlled.summary["feeder"]
+def test_control_removes_the_evening_peak(controlled, uncontrolled):
     assert 18 <= uncontrolled["feeder.p_kw"].iloc[:, 0].idxmax().hour <= 20
-    assert after["peak_kw"] < 0.7 * before["peak_kw"]
+    assert controlled.summary["feeder"]["peak_kw"] < 0.7 * uncontrolled.summary["feeder"]["peak_kw"]
+
+
+def test_control_removes_most_voltage_violations():
+    # Clouds pass within a minute, so this needs the scenario's own step. The cars are away until the afternoon.
+    morning = QUICK | {"duration": "7 h"} | without("scheduler", *RADIO)
+    before = cosim.run("district-day", set=morning | without(*CONTROLLERS)).summary["feeder"]
+    after = cosim.run("district-day", set=morning).summary["feeder"]
     assert before["outside_band_node_minutes"] > 100
     assert after["outside_band_node_minutes"] < 0.5 * before["outside_band_node_minutes"]
     assert after["tap_operations"] < 0.5 * before["tap_operations"]
@@ -57,7 +61,7 @@ def test_power_balances_at_every_row(controlled):
 
 def test_the_controllers_do_not_change_the_weather(controlled, uncontrolled):
     for signal in ("pv.available_kw", "wind.available_kw", "homes.p_kw"):
-        steps = uncontrolled[signal].resample("20s").first()
+        steps = uncontrolled[signal].resample("1min").first()
         assert controlled[signal].loc[steps.index].equals(steps)
 
 

@@ -144,6 +144,7 @@ def shaved(**shaver):
         "big": {"type": "battery", "feeder": "feeder", "at": "671", "rating_kva": 600, "capacity_kwh": 2000},
         "small": {"type": "battery", "feeder": "feeder", "at": "675", "rating_kva": 400, "capacity_kwh": 500},
         "modem": {"type": "link", "delay": "25 s"},
+        "lossy": {"type": "link", "delay": "10 s", "loss": 0.3},
         "shaver": {
             "type": "peak_shaving",
             "controls": ["big", "small"],
@@ -156,7 +157,7 @@ def shaved(**shaver):
     return run(components, "80 min", "10 s", events=[{"at": "40 min", "set": {"feeder.inputs.load_scale": 1}}])
 
 
-@pytest.mark.parametrize("link", [{}, {"via": "modem"}])
+@pytest.mark.parametrize("link", [{}, {"via": "modem"}, {"via": "lossy"}])
 def test_peak_shaving_holds_a_feeder_between_its_two_levels(link):
     recording = shaved(**link)
     power = recording["feeder.p_kw"].iloc[:, 0].to_numpy()

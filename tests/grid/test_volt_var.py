@@ -47,6 +47,16 @@ def test_solar_batteries_and_wind_reach_the_reference_with_no_tuning(rule):
     assert "stable bound" not in notices(recording)
 
 
+def test_an_event_moves_the_reference_and_a_bad_one_is_refused_before_the_run(tmp_path):
+    moved = {**scenario(), "events": [{"at": "1 min", "set": {"control.v_ref_pu": 1.01}}]}
+    with cosim.Simulation(moved, output=tmp_path / "a.h5") as simulation:
+        simulation.run(until="2 min")
+    cosim.resume(tmp_path / "a.h5")
+    assert joined(cosim.load(tmp_path / "a.h5"), "v_pu")[-1] == pytest.approx(1.01, abs=1e-6)
+    with pytest.raises(cosim.InputError, match=r"v_ref_pu.*not 230"):
+        cosim.Simulation({**moved, "events": [{"at": "1 min", "set": {"control.v_ref_pu": 230}}]})
+
+
 def test_the_cost_is_a_dead_band():
     recording = cosim.run(scenario(cost_pu=0.005))
     error, q = (joined(recording, "v_pu")[-1] ** 2 - 1) / 2, joined(recording, "q_kvar")[-1]
