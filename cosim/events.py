@@ -13,10 +13,10 @@ from .clock import TaskError
 from .component import Component, Controller
 from .document import split_key
 from .errors import InputError, suggest
+from .matching import constant_of, fit
 from .member import Member
 from .parameters import describe_errors, keys_of, parameter_model
 from .scenario import unknown_component
-from .wiring import constant_of, fit
 
 if TYPE_CHECKING:
     from .assembly import Assembly

@@ -5,12 +5,13 @@ from __future__ import annotations
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .errors import InputError, suggest
+from .matching import ALL, constant_of, fit, index_of, match, match_labels
 from .member import Member, Slot
 from .ports import Input, Output
 from .scenario import unknown_component
@@ -18,8 +19,6 @@ from .units import unit_conversion
 
 if TYPE_CHECKING:
     from .assembly import Assembly
-
-_ALL = slice(None)
 
 
 @dataclass(eq=False)
@@ -32,8 +31,8 @@ class Wire:
     key: str
     scale: float = 1.0
     offset: float = 0.0
-    index: slice | NDArray[np.intp] = field(default_factory=lambda: _ALL)
-    part: slice = field(default_factory=lambda: _ALL)
+    index: slice | NDArray[np.intp] = field(default_factory=lambda: ALL)
+    part: slice = field(default_factory=lambda: ALL)
     matched: bool = False
     sent_ns: Callable[[], NDArray[np.int64]] | None = None
 
@@ -72,29 +71,6 @@ def _counterpart(slot: Slot, target: Member) -> Slot | None:
     if isinstance(slot.port, Input):
         return target.signals.get(slot.name)
     return target.inputs.get(slot.name) if isinstance(slot.port, Output) else None
-
-
-def constant_of(value: object, slot: Slot) -> NDArray[Any]:
-    """Read a number, a list of numbers or a quantity such as "2 MW" as a value for an input."""
-    items = value if isinstance(value, list) else [value]
-    numbers = []
-    for item in items:
-        if isinstance(item, str) and (quantity := re.fullmatch(r"\s*([-+]?[\d.]+(?:e[-+]?\d+)?)\s*(.*?)\s*", item)):
-            scale, offset = unit_conversion(quantity[2] or slot.unit, slot.unit)
-            item = float(quantity[1]) * scale + offset if quantity[1].count(".") < 2 else None
-        if not isinstance(item, int | float) or item != item:
-            raise InputError(f'{value!r} should be a number, a list of numbers or "component.signal"')
-        numbers.append(item)
-    if not numbers:
-        raise InputError("is an empty list; give one value, or one for each element")
-    return np.array(numbers, dtype=float)
-
-
-def fit(values: NDArray[Any], slot: Slot) -> NDArray[Any]:
-    """Return a constant with one value per element of its input."""
-    if len(values) not in (1, slot.size):
-        raise InputError(f"has {len(values)} values for {slot.size} elements; give one, or one each")
-    return np.broadcast_to(values, slot.size)
 
 
 def _is_signal(value: object) -> bool:
@@ -187,11 +163,11 @@ class Wiring:
                     continue
                 try:
                     if isinstance(slot.port, Input):
-                        self._add(Wire(port, slot, member, "controls", part=part if joined else _ALL, matched=joined))
+                        self._add(Wire(port, slot, member, "controls", part=part if joined else ALL, matched=joined))
                     else:
                         commands += 1
                         self._command(
-                            Wire(slot, port, member, "controls", index=part if joined else _ALL, matched=joined)
+                            Wire(slot, port, member, "controls", index=part if joined else ALL, matched=joined)
                         )
                 except InputError as error:
                     self.doubtful.add(slot)
@@ -262,11 +238,11 @@ class Wiring:
         for slot in member.inputs.values():
             if slot.port.size is None and slot.labels is None and len(slot.wires) == 1:
                 source = slot.wires[0].source
-                if source.size > 1 and _match(source, labels, nodes) is None:
+                if source.size > 1 and match(source, labels, nodes) is None:
                     slot.labels = source.labels
         for wire in self.outgoing[member]:
             if wire.source.labels is None and wire.source.port.size is None and len(wire.target.wires) == 1:
-                if wire.target.labels and _match_labels(labels, nodes, wire.target.labels, wire.target.nodes) is None:
+                if wire.target.labels and match_labels(labels, nodes, wire.target.labels, wire.target.nodes) is None:
                     wire.source.labels = wire.target.labels
         label_ports(member)
 
@@ -280,7 +256,7 @@ class Wiring:
                 _concatenate(slot)
             elif slot.wires and not slot.wires[0].matched:
                 member, key = slot.wires[0].asker, slot.wires[0].key
-                slot.wires[0].index = _index(slot.wires[0].source, slot)
+                slot.wires[0].index = index_of(slot.wires[0].source, slot)
             covered = sum(len(range(slot.size)[wire.part]) for wire in slot.wires)
             if slot.constant is None and port.default is None and (covered < slot.size or not slot.wires):
                 offered = [name for target in member.controlled for name in target.signals]
@@ -304,35 +280,3 @@ def _concatenate(slot: Slot) -> None:
         wire.part, begin = slice(begin, begin + wire.source.size), begin + wire.source.size
     if begin != slot.size:
         raise InputError(f"these signals have {begin} values together, and '{slot}' takes {slot.size}")
-
-
-def _index(source: Slot, target: Slot) -> slice | NDArray[np.intp]:
-    index = _match(source, target.labels or [], target.nodes)
-    if index is not None:
-        return index
-    wanted = target.nodes or target.labels or []
-    missing = next((label for label in wanted if label not in (source.labels or ())), "")
-    raise InputError(
-        f"'{source}' has {source.size} values and '{target}' takes {target.size}, and they do not match by label or "
-        f"node (the source has no '{missing}'); wire a single value, or one for each element"
-    )
-
-
-def _match(source: Slot, labels: list[str], nodes: list[str] | None) -> slice | NDArray[np.intp] | None:
-    return _match_labels(source.labels or [], source.nodes, labels, nodes)
-
-
-def _match_labels(
-    offered: list[str], offered_nodes: list[str] | None, labels: list[str], nodes: list[str] | None
-) -> slice | NDArray[np.intp] | None:
-    """Return which offered element feeds each wanted one: by label, by node, or else by position."""
-    if offered == labels or len(offered) == 1:
-        return _ALL
-    pairs = [(offered, labels), (offered, nodes), (offered_nodes, nodes)]
-    # Equal lengths pair up by position, unless both ends name the very same things in another order.
-    for have, want in pairs:
-        position = {label: number for number, label in enumerate(have or ())}
-        if want and len(position) == len(offered) and all(label in position for label in want):
-            if len(offered) != len(labels) or len(set(want)) == len(want):
-                return np.array([position[label] for label in want], dtype=np.intp)
-    return _ALL if len(offered) == len(labels) else None
