@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from itertools import cycle, islice
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -42,17 +43,17 @@ class _Plant(Component):
 class _Given(Component):
     """Feeds the controller one row of values a step. It learns the ports from the controller, once that is set up."""
 
-    rows: Any
+    given: SimpleNamespace
 
     def setup(self) -> None:
         controller, plant = (self._member.assembly.set_up(name, None) for name in ("controller", "plant"))
         self.labels = ["given"]
-        for number, port in enumerate(self.rows[0]):
+        for number, port in enumerate(self.given.rows[0]):
             slot = controller.inputs.get(port)
             if slot is None:
                 self.declare(f"value{number}", Output())  # the wiring reports the unknown input
                 continue
-            width = max(len(row[port]) for row in self.rows)
+            width = max(len(row[port]) for row in self.given.rows)
             labels = slot.labels if width == slot.size else [str(element + 1) for element in range(width)]
             self.declare(f"value{number}", Output(slot.unit, dtype=slot.port.dtype), labels=labels)
         for port, slot in controller.signals.items():
@@ -60,7 +61,7 @@ class _Given(Component):
                 plant.declare(port, Input(slot.unit, size="any", dtype=slot.port.dtype), None, None)
 
     def advance(self, now: float) -> None:
-        for number, values in enumerate(self.rows[self.clock.now_ns // self.every_ns].values()):
+        for number, values in enumerate(self.given.rows[self.clock.now_ns // self.every_ns].values()):
             setattr(self, f"value{number}", values)
 
 
@@ -88,7 +89,8 @@ def step_controller(
     elements = max((len(values) for row in rows for values in row.values()), default=1)
     components = {
         "controller": {**(parameters or {}), "type": controller, "controls": "plant", "inputs": wires},
-        "given": {"type": _Given, "rows": rows},
+        # Inside an object, the values escape the scenario's checks, so that NaN can be tried too.
+        "given": {"type": _Given, "given": SimpleNamespace(rows=rows)},
         "plant": {"type": _Plant, "elements": elements},
     }
     times = {"start": "2024-01-01T00:00:00", "every": every, "duration": format_duration(period_ns * len(rows))}

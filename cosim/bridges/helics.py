@@ -20,17 +20,22 @@ from .playback import Playback
 
 _ANSWER_NS = 1000
 _NUMERIC = ("double", "double_vector", "vector", "int64", "bool", "any", "def")
+_Size = Annotated[int, Field(ge=1, le=1_000_000)]
 
 
-class _Publication(BaseModel):
+class _Mapped(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     unit: str = ""
     key: Annotated[str, Field(min_length=1)] | None = None
-    size: Annotated[int, Field(ge=1, le=1_000_000)] | None = None
 
 
-class _Subscription(_Publication):
+class _Publication(_Mapped):
+    size: _Size | Literal["any"] | None = None
+
+
+class _Subscription(_Mapped):
+    size: _Size | None = None
     initial: float | None = None
 
 
@@ -68,7 +73,7 @@ class HelicsBridge(Controller):
     def setup(self) -> None:
         phase: Phase = "decide" if self.role == "controller" else "apply"
         for port, sent in self.publish.items():
-            self.declare(port, Input(sent.unit, size=sent.size or "any", phase=phase, wake=False))
+            self.declare(port, Input(sent.unit, size=sent.size, phase=phase, wake=False))
         for port, received in self.subscribe.items():
             if port in self.publish:
                 raise InputError("is published too; give one of them another name", key=f"subscribe.{port}")
@@ -143,7 +148,7 @@ class HelicsBridge(Controller):
     def _take(self, port: str, key: str, conversion: tuple[float, float], values: list[float]) -> None:
         array = getattr(self, port)
         if len(values) not in (1, len(array)):
-            raise RunError(f"'{key}' came with {len(values)} values, and '{port}' takes one or {len(array)}")
+            raise RunError(f"'{key}' came with {len(values)} values, and '{port}' has {len(array)}; check its `size`")
         array[:] = values if conversion == (1.0, 0.0) else np.array(values) * conversion[0] + conversion[1]
         if np.isnan(array).any():
             raise RunError(f"'{key}' came with NaN; the peer must publish numbers")

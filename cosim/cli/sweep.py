@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import time
 from collections.abc import Callable, Iterator
@@ -17,7 +18,8 @@ from .running import Scenario, Settings, settings_of
 if TYPE_CHECKING:
     from ..sweeps.study import Study
 
-_SHOWN_VARIANTS = 6
+_COLUMNS = 4
+_SHOWN_VARIANTS = 16
 
 
 def parse_axes(texts: list[str]) -> dict[str, list[Any]]:
@@ -108,14 +110,18 @@ def _show_means(study: Study) -> None:
     if not figures or len(study.variants) > _SHOWN_VARIANTS:
         return
     names = ["\n".join(f"{key}={value}" for key, value in variant.shown.items()) for variant in study.variants]
-    rows = table("mean \u00b1 95% interval" if len(study.seeds) > 1 else "figure", *names)
-    for column in rows.columns[1:]:
-        column.justify = "right"
+    cells = {}
     for name in figures:
         own = study.means[study.means["figure"] == name]
-        cells = [
-            "-" if not count else figure(float(mean)) + (f" \u00b1 {figure(float(f'{half:.2g}'))}" if half > 0 else "")
-            for count, mean, half in zip(own["runs"], own["mean"], own["ci95"], strict=True)
+        cells[name] = [
+            "-" if math.isnan(mean) else figure(mean) + (f" \u00b1 {figure(float(f'{half:.2g}'))}" if half > 0 else "")
+            for mean, half in zip(own["mean"], own["ci95"], strict=True)
         ]
-        rows.add_row(name, *cells)
-    show(rows)
+    for first in range(0, len(names), _COLUMNS):
+        rows = table("mean \u00b1 95% interval" if len(study.seeds) > 1 else "figure", *names[first : first + _COLUMNS])
+        for column in rows.columns[1:]:
+            column.justify = "right"
+        for name, row in cells.items():
+            rows.add_row(name, *row[first : first + _COLUMNS])
+        show(rows)
+        show("")

@@ -39,7 +39,7 @@ _LOCAL = {
 def _main_hidden() -> Iterator[None]:
     """Keep new processes from running the user's script again. What they need of it comes to them pickled."""
     main = vars(sys.modules["__main__"])
-    saved = {key: main[key] for key in ("__file__", "__spec__") if key in main}
+    saved: dict[str, Any] = {key: main[key] for key in ("__file__", "__spec__") if key in main}
     main.update(dict.fromkeys(saved))
     try:
         yield

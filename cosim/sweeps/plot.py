@@ -1,8 +1,8 @@
 """The plot of a sweep: a small chart for each figure, in one page that needs no network."""
 
-import html
 import json
 from collections.abc import Mapping, Sequence
+from html import escape
 from typing import Any
 
 import pandas as pd
@@ -11,69 +11,94 @@ from plotly.offline import get_plotlyjs
 
 from .tables import telling_figures
 
-MAX_LINES = 10
+_COLOURS = qualitative.D3
 _PAGE = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title>
 <style>
 body {{ font: 15px system-ui, sans-serif; margin: 1.5rem; color: #222; background: white }}
-main {{ display: grid; grid-template-columns: repeat(auto-fill, minmax(340px, 1fr)); gap: 1rem }}
-main div {{ height: 280px }} span {{ margin-right: 1.2em; white-space: nowrap }}
+section {{ display: grid; grid-template-columns: repeat(auto-fill, minmax(340px, 1fr)); gap: 1rem }}
+section > div {{ height: 260px; min-width: 0 }}
+p span {{ margin-right: 1.2em; white-space: nowrap }}
 </style><script>{library}</script></head>
-<body><h1>{title}</h1><p>{caption}</p><p>{legend}</p><main></main>
+<body><h1>{title}</h1>{body}
 <script>
 const charts = {charts};
-const places = charts.map(() => document.querySelector("main").appendChild(document.createElement("div")));
-const options = {{displaylogo: false, responsive: true}};
-charts.forEach((chart, k) => Plotly.newPlot(places[k], chart.data, chart.layout, options));
+const options = {{displayModeBar: false, responsive: true}};
+const places = document.querySelectorAll("section > div");
+places.forEach((place, k) => Plotly.newPlot(place, {{...charts[k], config: options}}));
 </script></body></html>
 """
 
 
-def plot_html(name: str, variants: Sequence[Mapping[str, Any]], means: pd.DataFrame, seeds: int) -> str:
-    """Plot each figure against the varied key with the most values, with a line for each value of the others."""
-    axes = {key: list(dict.fromkeys(variant[key] for variant in variants)) for key in variants[0]}
-    numeric = {key: all(type(value) in (int, float) and abs(value) < 1e300 for value in axes[key]) for key in axes}
-    across = max(axes, key=lambda key: (len(axes[key]), numeric[key]), default=None)
-    ordered = across is not None and numeric[across]
-    x = [name if across is None else variant[across] if ordered else str(variant[across]) for variant in variants]
-    lines: dict[str, list[int]] = {}
-    for row in sorted(range(len(variants)), key=lambda row: x[row] if ordered else row):
-        label = ", ".join(f"{key}={value}" for key, value in variants[row].items() if key != across)
-        lines.setdefault(label, []).append(row)
-    caption = f"Means over {seeds} seeds, with 95% confidence intervals." if seeds > 1 else "One seed, so no intervals."
-    if len(lines) > MAX_LINES:
-        caption += f" These are the first {MAX_LINES} of {len(lines):,} lines; means.csv has all."
-    drawn = list(zip(lines.items(), qualitative.D3[:MAX_LINES], strict=False))
-    charts = []
-    for figure in telling_figures(means):
-        own = means[means["figure"] == figure]
+class _Grid:
+    """Lays variants out: across the key with the most values, with a line for each value of the other keys."""
+
+    def __init__(self, variants: Sequence[Mapping[str, Any]]) -> None:
+        axes = {key: {variant[key] for variant in variants} for key in variants[0]}
+        numeric = {key: all(type(value) in (int, float) and abs(value) < 1e300 for value in axes[key]) for key in axes}
+        self.across = max(axes, key=lambda key: (len(axes[key]), numeric[key]), default="")
+        self.ordered = numeric.get(self.across, False)
+        values = [variant.get(self.across, "all runs") for variant in variants]
+        self.x = values if self.ordered else [escape(str(value)) for value in values]
+        self.lines: dict[str, list[int]] = {}
+        for row in sorted(range(len(variants)), key=lambda row: values[row] if self.ordered else row):
+            others = {key: value for key, value in variants[row].items() if key != self.across}
+            self.lines.setdefault(_describe(others), []).append(row)
+
+    def legend(self) -> str:
+        if len(self.lines) == 1:
+            return ""
+        pairs = zip(self.lines, _COLOURS, strict=False)
+        entries = " ".join(f'<span style="color:{colour}">&#9679; {label}</span>' for label, colour in pairs)
+        cut = f" These are {len(_COLOURS)} of {len(self.lines):,} lines; means.csv has all."
+        return f"<p>{entries}{cut if len(self.lines) > len(_COLOURS) else ''}</p>"
+
+    def chart(self, title: str, values: pd.Series, halves: pd.Series) -> dict[str, Any]:
+        bars = {"thickness": 1, "visible": bool((halves > 0).any())}
         data = [
             {
-                "name": html.escape(label),
-                "x": [x[row] if ordered else html.escape(x[row]) for row in rows],
-                "y": own["mean"].iloc[rows].tolist(),
-                "error_y": {"array": own["ci95"].iloc[rows].fillna(0).tolist(), "thickness": 1, "visible": seeds > 1},
-                "mode": "lines+markers" if ordered else "markers",
+                "name": label,
+                "x": [self.x[row] for row in rows],
+                "y": values.iloc[rows].tolist(),
+                "error_y": {"array": halves.iloc[rows].fillna(0).tolist(), **bars},
+                "mode": "lines+markers" if self.ordered else "markers",
                 "marker": {"color": colour, "size": 7},
                 "offsetgroup": label,
             }
-            for (label, rows), colour in drawn
+            for (label, rows), colour in zip(self.lines.items(), _COLOURS, strict=False)
         ]
+        kind = "linear" if self.ordered else "category"
         layout = {
-            "title": {"text": html.escape(figure), "font": {"size": 14}},
-            "xaxis": {"title": {"text": html.escape(across or "")}, "type": "linear" if ordered else "category"},
+            "title": {"text": escape(title), "font": {"size": 14}},
+            "xaxis": {"title": {"text": escape(self.across)}, "type": kind, "zeroline": False, "automargin": True},
             "yaxis": {"automargin": True, "exponentformat": "e"},
-            "scattermode": "overlay" if ordered else "group",
+            "scattermode": "overlay" if self.ordered else "group",
             "scattergap": 0.6,
             "showlegend": False,
             "margin": {"l": 50, "r": 10, "t": 40, "b": 50},
         }
-        charts.append({"data": data, "layout": layout})
-    entries = [f'<span style="color:{colour}">&#9679; {html.escape(label)}</span>' for (label, _), colour in drawn]
+        return {"data": data, "layout": layout}
+
+
+def _describe(variant: Mapping[str, Any]) -> str:
+    return escape(", ".join(f"{key}={value}" for key, value in variant.items()))
+
+
+def plot_html(name: str, variants: Sequence[Mapping[str, Any]], means: pd.DataFrame, seeds: int) -> str:
+    """Plot the mean of each figure that differs between runs, and its paired difference from the first variant."""
+    grid, figures = _Grid(variants), telling_figures(means)
+    sections = {("mean", "ci95"): f"Means over {seeds} seeds, with 95% intervals" if seeds > 1 else "One seed"}
+    if seeds > 1 and len(variants) > 1:
+        sections["difference", "difference_ci95"] = f"Differences from {_describe(variants[0])}, seed by seed"
+    body, charts = "", []
+    for (value, half), heading in sections.items():
+        body += f"<h2>{heading}</h2>{grid.legend()}<section>{'<div></div>' * len(figures)}</section>"
+        for figure in figures:
+            own = means[means["figure"] == figure]
+            charts.append(grid.chart(figure, own[value], own[half]))
     return _PAGE.format(
-        title=html.escape(f"Sweep of {name}"),
+        title=escape(f"Sweep of {name}"),
         library=get_plotlyjs(),
-        caption=caption if charts else "No run has a numeric figure to plot.",
-        legend=" ".join(entries) if len(lines) > 1 else "",
+        body=body if figures else "<p>No run has a numeric figure to plot.</p>",
         charts=json.dumps(charts).replace("<", "\\u003c"),
     )

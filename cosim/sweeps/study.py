@@ -70,7 +70,7 @@ class Study:
         # Seed by seed, so that a sweep that is cut short still has pairs to compare.
         self.missing = sorted((run for run in self.runs if not self._is_done(run)), key=lambda run: run.seed)
         self._said: set[str] = set()
-        self._failures = 0
+        self._errors: set[str] = set()
 
     def _read_ledger(self) -> dict[str, dict[str, Any]]:
         if self._folder.exists() and not self._folder.is_dir():
@@ -152,11 +152,10 @@ class Study:
             if notice not in self._said and len(self._said) < 10 * _REPORTED:
                 self._said.add(notice)
                 logger.warning("%s", notice)
-        if outcome.status != "complete":
-            self._failures += 1
-            if self._failures <= _REPORTED:
-                more = "\nFurther failures go only into summary.csv." if self._failures == _REPORTED else ""
-                logger.warning("%s", f"the run with {run} failed: {outcome.error}{more}")
+        if outcome.error and outcome.error not in self._errors and len(self._errors) < _REPORTED:
+            self._errors.add(outcome.error)
+            more = "\nFurther failures go only into summary.csv." if len(self._errors) == _REPORTED else ""
+            logger.warning("%s", f"the run with {run} failed: {outcome.error}{more}")
 
     def _write_results(self) -> None:
         from .plot import plot_html
