@@ -12,6 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from cosim import DataFile, InputError, unit_conversion
 
+from ..devices.file_cache import read_once
 from .record_columns import Found, recognise
 
 _HOUR = 3600 * 10**9
@@ -61,7 +62,7 @@ class SessionFormat(BaseModel):
     duration_unit: Literal["s", "min", "h"] | None = None
     """The unit of a column of durations, where its header has none."""
     timezone: str | None = None
-    """The zone of times that state none, as a name or like "UTC-07:00"; by default the header's, else the scenario's."""
+    """The zone of times that state none, by name or like "UTC-07:00"; by default the header's, else the scenario's."""
     where: dict[str, Cell | list[Cell]] = {}
     """Keep only the rows with these values, such as `{ site = "North" }`."""
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
@@ -125,7 +126,12 @@ def read_sessions(
     """
     options = options or SessionFormat()
     reading = options.model_dump(exclude={"columns", "energy_unit", "duration_unit"})
-    return _read(DataFile(path, default_timezone=timezone, name=name, **reading), options)
+    return read_once(
+        path,
+        (options, timezone, name or str(path)),
+        lambda: _read(DataFile(path, default_timezone=timezone, name=name, **reading), options),
+        lambda sessions: sessions.station.nbytes + sessions.port.nbytes + 6 * sessions.line.nbytes,
+    )
 
 
 def _read(data: DataFile, options: SessionFormat) -> Sessions:

@@ -116,7 +116,7 @@ class Playback:
             self.flat = None if self.flat is None else self.flat[first:after].copy()
 
     def at(self, ticks: Times, every: int, end: int) -> Floats:
-        """The values at steps `every` apart. Where the data is finer, each is the mean up to the next step, or `end`."""
+        """The values at steps `every` apart. Finer data gives the mean up to the next step, or to `end`."""
         rows = self._row(ticks)
         values = self._interpolated(ticks, rows) if self.linear else self.values[self._wrap(rows)]
         bounds = np.minimum(np.r_[ticks, ticks[-1] + every], end)

@@ -40,7 +40,7 @@ class Series(SeriesSource):
     max_gap: Duration | None = None
     """The longest gap to bridge; by default ten rows, but no more than the longer of an hour and one row."""
     fill: Value | Literal["hold"] | None = None
-    """What to play in longer gaps and beyond the data: a number, or the nearest earlier value. By default they are refused."""
+    """What to play in longer gaps and beyond the data: a number, or "hold". By default they are refused."""
     repeat: bool = False
     """Play the data again and again, after its end and before its start."""
 
@@ -107,7 +107,7 @@ class Series(SeriesSource):
             raise InputError(str(error), key="from") from None
 
     def _report(self, gaps: list[Gap], longest: int, rows: Rows, shift: int) -> None:
-        """Refuse what the data does not cover, unless `fill` says what to play; and tell of what is bridged or filled."""
+        """Refuse what the data does not cover, unless `fill` says what to play; tell of what is made up."""
 
         def when(time_ns: int) -> str:
             return self.clock.local(time_ns + shift).replace(tzinfo=None).isoformat(" ").removesuffix(":00")
@@ -122,8 +122,9 @@ class Series(SeriesSource):
             if not gap.outside:
                 others = f", the longest of {len(long):,}" * (len(long) > 1)
                 raise InputError(
-                    f"{name(gap)} has no values from {when(gap.start)} to {when(gap.end)} ({self.clock.timezone}){others}. "
-                    f'Gaps up to {_spoken(longest)} are bridged: set `max_gap = "{_spoken(gap.end - gap.start)}"`, or {filling}.',
+                    f"{name(gap)} has no values from {when(gap.start)} to {when(gap.end)} "
+                    f"({self.clock.timezone}){others}. Gaps up to {_spoken(longest)} are bridged: "
+                    f'set `max_gap = "{_spoken(gap.end - gap.start)}"`, or {filling}.',
                     key="file",
                 )
             known = np.flatnonzero(~np.isnan(rows.values[:, gap.column]))

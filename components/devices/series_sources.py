@@ -13,6 +13,7 @@ from pydantic import Field
 
 from cosim import Component, DataFile, Duration, InputError, load, suggest
 
+from .file_cache import read_once
 from .playback import Floats, Times
 
 SECOND = 10**9
@@ -49,6 +50,8 @@ class Rows:
     interval: bool = False  # each value is a mean over its interval, and not a reading at its start
     dated: bool = True
     exact: bool = False  # the rows are played at their own times, also between steps
+    written_unit: str | None = None  # the header's, where `unit` overrules it
+    notices: Sequence[str] = ()
 
 
 class SeriesSource(Component):
@@ -57,7 +60,7 @@ class SeriesSource(Component):
     file: str | None = None
     """A data file (CSV and its relatives, xlsx, Parquet or JSON, packed or not), or a recording."""
     column: Column | list[Column] | None = None
-    """A column by name or number, or a list; a file with one needs none. Or a recorded signal: "pv.p_kw", "pv.p_kw[3]"."""
+    """A column by name or number, or a list, if there are several. In a recording: "pv.p_kw" or "pv.p_kw[LABEL]"."""
     values: list[Value] | list[list[Value]] | dict[str, Value | list[Value]] | None = None
     """In place of a file: values `step` apart, or a table by time, such as `{ "07:00" = 0.3, "22:00" = 0.1 }`."""
     unit: str | None = None
@@ -67,11 +70,11 @@ class SeriesSource(Component):
     time: Column | list[Column] | None = None
     """The column or columns of the time, if they are not found; `[]` to use none."""
     timezone: str | None = None
-    """The zone of times that state none, as a name or like "UTC-07:00"; by default the header's, else the scenario's."""
+    """The zone of times that state none, by name or like "UTC-07:00"; by default the header's, else the scenario's."""
     stamps: Literal["start", "end"] | None = None
     """Which end of its interval a row's time marks; by default the start, unless the file shows otherwise."""
     energy: Literal["interval", "meter", "level"] | None = None
-    """What a column of energy holds: that of each interval (the default) or a running total, both played as power; or a level."""
+    """Energy per "interval" (the default) and a "meter" total are played as power; a "level" stays an energy."""
     where: dict[str, Cell | list[Cell]] | None = None
     """Keep only the rows with these values, such as `{ node = "HUB" }`."""
     repeats: Literal["first", "last", "mean"] | None = None
@@ -111,19 +114,23 @@ class SeriesSource(Component):
         if h5py.is_hdf5(path):
             self._refuse((*_OPENING, *_READING, "step"), "is for data files, not for a recording")
             return self._recorded(path, during, whole)
-        data = DataFile(path, name=self.file, default_timezone=self.clock.timezone, **self._given(_OPENING))
-        series = data.series(self.column, step=self.step, unit=self.unit, during=during, **self._given(_READING))
-        for notice in data.notices:
+        options = (self._given(("file", "column", "step", "unit", *_OPENING, *_READING)), self.clock.timezone, during)
+        rows = read_once(path, options, lambda: self._from_file(path, during), lambda rows: 3 * rows.values.nbytes)
+        for notice in rows.notices:
             self.notice(notice)
-        if self.unit is not None and not rescaled and series.written_unit is not None:
+        if rows.written_unit is not None and not rescaled:
             self.notice(
-                f'{self.file} gives the unit as {series.written_unit}, but `unit = "{self.unit}"` holds: the numbers '
+                f'{self.file} gives the unit as {rows.written_unit}, but `unit = "{self.unit}"` holds: the numbers '
                 "are not converted. Leave `unit` out to have them converted where they are wired."
             )
-        dated = series.kind != "elapsed"
-        return Rows(
-            series.starts, series.ends, series.values, series.labels, series.unit, series.step, series.interval, dated
-        )
+        return rows
+
+    def _from_file(self, path: Path, during: tuple[int, int]) -> Rows:
+        data = DataFile(path, name=self.file, default_timezone=self.clock.timezone, **self._given(_OPENING))
+        found = data.series(self.column, step=self.step, unit=self.unit, during=during, **self._given(_READING))
+        rows = Rows(found.starts, found.ends, found.values, found.labels, found.unit, found.step, found.interval)
+        rows.dated, rows.written_unit, rows.notices = found.kind != "elapsed", found.written_unit, data.notices
+        return rows
 
     def _given(self, keys: Sequence[str]) -> dict[str, Any]:
         return {key: getattr(self, key) for key in keys if getattr(self, key) is not None}

@@ -21,8 +21,8 @@ SLICE = 2**18  # rows handled at once, so that temporary arrays stay in the cach
 
 MISSING = frozenset(
     """- -- --- . .. ... ? ?? * ** *** / \\n na n/a n.a. n.a n/e n/d n.v. k.a. nd nan -nan nat null nil none <na>
-    (null) (blank) missing undefined unknown unavailable nodata invalid error err bad #n/a #na #nv #div/0! #value! #wert! #ref!
-    #num! #name? #null!""".split()  # noqa: SIM905
+    (null) (blank) missing undefined unknown unavailable nodata invalid error err bad #n/a #na #nv
+    #div/0! #value! #wert! #ref! #num! #name? #null!""".split()  # noqa: SIM905
 ) | {"", "no data", "not available", "#n/a n/a"}
 
 _SHAPE = np.arange(256, dtype=np.uint8)

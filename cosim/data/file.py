@@ -25,7 +25,7 @@ from .quantities import as_power, common_unit, known_unit
 from .stamps import NO_OFFSET
 from .timeline import Choices, Timeline, TimelineBuilder
 from .timing import TimeReader, Timing
-from .zones import SECOND, read_zone, zones_in_name
+from .zones import SECOND, are_alike, read_zone, zones_in_name
 
 Column = str | int
 Cell = str | float | bool
@@ -33,7 +33,7 @@ Cell = str | float | bool
 
 @dataclass
 class Series(Timeline):
-    """A timeline with the `labels` of its columns, their `unit` (None if unknown) and the columns that gave the time."""
+    """A timeline with the `labels` of its columns, their `unit` (None if unknown) and where the time came from."""
 
     labels: list[str]
     unit: str | None
@@ -172,9 +172,9 @@ class DataFile:
     ) -> Series:
         """Return columns in order of time: `values` (rows x columns, NaN where missing), each over `[starts, ends)`.
 
-        Times are Unix nanoseconds. The result also has `labels`, `unit` and the usual `step` in nanoseconds. The options
-        are those of the `series` component, with `step` in seconds. Data without dates or without a year is laid over
-        the span `during`. With no `columns`, the file must have just one column of values.
+        Times are Unix nanoseconds. The result also has `labels`, `unit` and the usual `step` in nanoseconds. The
+        options are those of the `series` component, with `step` in seconds. Data without dates or without a year is
+        laid over the span `during`. With no `columns`, the file must have one column of values, or a row for each day.
         """
         if columns is None and time is None and (days := self._days_unrolled()):
             self, columns = days, len(days.columns)
@@ -243,13 +243,14 @@ class DataFile:
         if chosen:
             example = (self._table.sample(chosen[0], 1) or [""])[0]
             raise DataError(
-                f'"{self._table.names[chosen[0]]}" does not hold times that can be read, such as "{example}". Give their '
-                'form with `time_format`, such as "%d/%m/%Y %H:%M", or set `time = []` and a `step`.'
+                f'"{self._table.names[chosen[0]]}" does not hold times that can be read, such as "{example}". '
+                'Give their form with `time_format`, such as "%d/%m/%Y %H:%M", or set `time = []` and a `step`.'
             )
         if step is None:
             raise DataError(
-                'no column of times was found. If it has none, set the `step` between its rows, such as "1 s"; if it has, '
-                f"name it with `time` and give its `time_format`. The columns are {names.listed(self._table.names)}.",
+                'no column of times was found. If it has none, set the `step` between its rows, such as "1 s"; '
+                "if it has, name it with `time` and give its `time_format`. "
+                f"The columns are {names.listed(self._table.names)}.",
                 example=None if self._times.named_like_time(values) else {"step": "1 s"},
             )
         if chosen is None and (doubtful := self._times.named_like_time(values)):
@@ -265,7 +266,7 @@ class DataFile:
         return numeric
 
     def _zones(self, columns: Sequence[int], beside_local: bool = False) -> list[tzinfo]:
-        """The zones that a time column may be in: UTC if its name says so, else the user's, the name's or the default."""
+        """The zones that a time column may be in: UTC if so named, else the user's, the name's or the default."""
         header = " ".join(self._table.names[column] for column in columns)
         named = zones_in_name(header, self._zone)
         if named == [UTC] and re.search(r"(?i)utc", header):
@@ -281,9 +282,11 @@ class DataFile:
             self._table.notices.append(
                 f"its titles speak of a time zone; its times are read as {self._zone} (set `timezone`)"
             )
+        if self._zone_given and named and not are_alike(named[0], self._zone):
+            self._table.notices.append(f'"{header}" suggests {named[0]}, but is read as {self._zone}, the `timezone`')
         if self._zone_given or not named:
             return [self._zone]
-        if str(named[0]) != str(self._zone):
+        if not are_alike(named[0], self._zone):
             self._table.notices.append(f'"{header}" is read as {named[0]}, as its name says (set `timezone`)')
         return named
 

@@ -35,9 +35,9 @@ def calendar_length(wall: int, step: int, zone: tzinfo) -> int | None:
 def lengths(times: Ints, step: int, stated: bool) -> tuple[Ints, bool]:
     """How long each of the sorted times lasts, and whether they are irregular.
 
-    A row lasts until the next, unless that is over 1.5 steps away: then it lasts one step, and a gap follows. Four equal
-    steps in a row set a new step, as where hourly prices turn quarter-hourly. Times with no usual step, such as changes
-    of a tariff, last until the next one up to ten median steps.
+    A row lasts until the next, unless that is over 1.5 steps away: then it lasts one step, and a gap follows. Four
+    equal steps in a row set a new step, as where hourly prices turn quarter-hourly. Times with no usual step, such as
+    changes of a tariff, last until the next one, up to ten median steps.
     """
     steps = np.diff(times)
     if (steps == step).all():
@@ -48,7 +48,8 @@ def lengths(times: Ints, step: int, stated: bool) -> tuple[Ints, bool]:
         runs = heads[np.diff(heads, append=len(steps)) >= 4]
         if len(runs):
             local = steps[runs][np.maximum(np.searchsorted(runs, np.arange(len(steps)), "right") - 1, 0)]
-    irregular = not stated and bool((np.abs(steps - local) <= 0.12 * local).mean() <= 0.5)
+    on_grid = not (steps % step).any()
+    irregular = not (stated or on_grid) and bool((np.abs(steps - local) <= 0.12 * local).mean() <= 0.5)
     joined = steps <= (10 * step if irregular else 1.5 * local)
     return np.r_[np.where(joined, steps, local), local[-1]], irregular
 

@@ -163,4 +163,6 @@ def _under_groups(names: list[str], groups: Row) -> list[str]:
 
 def _with_unit(name: str, unit: str) -> str:
     unit = unit.strip("[]() -")
-    return f"{name} [{unit}]" if unit and not _NO_NAME.fullmatch(unit) and split_unit(name)[1] is None else name
+    if not unit or unit == name or _NO_NAME.fullmatch(unit) or split_unit(name)[1]:
+        return name
+    return f"{name} [{unit}]".strip()

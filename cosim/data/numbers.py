@@ -13,7 +13,8 @@ from .problems import DataError
 
 _NUMBER = re.compile(
     r"(?P<open>\()?(?P<sign>[-+])? ?(?P<money>[^-+9.,( ]{1,3})? ?(?P<late_sign>-)?"
-    r"(?P<body>[.,]?9(?:[9.,' ]*9)?\.?)(?P<power>[eE][-+]?9+)?(?P<last_sign>-)? ?(?P<unit>[^-+9.,() ][^()]*)?(?(open)\))"
+    r"(?P<body>[.,]?9(?:[9.,' ]*9)?\.?)(?P<power>[eE][-+]?9+)?(?P<last_sign>-)?"
+    r" ?(?P<unit>[^-+9.,() ][^()]*)?(?(open)\))"
 )
 _GROUPED = {
     mark: re.compile(rf"(?:9*|9{{1,3}}(?P<gap>[{other}' ])(?:99(?P=gap))*999(?:(?P=gap)999)*)(?:[{mark}]9*)?")
@@ -80,7 +81,7 @@ def decimal_evidence(cells: Cells) -> dict[str, int]:
 
 
 def choose_decimal(cells: Cells, elsewhere: Callable[[], set[str]], usual: str | None) -> tuple[str, str | None]:
-    """A column's decimal mark, from its own cells, the file's other columns or its kind; and a notice, if one is due."""
+    """A column's decimal mark, from its own cells, the file's other columns or its kind; and any notice."""
     found = decimal_evidence(cells)
     if "." in found and "," in found:
         first, second = sorted((found["."], found[","]))
@@ -102,7 +103,8 @@ def choose_decimal(cells: Cells, elsewhere: Callable[[], set[str]], usual: str |
         return mark, f'the "{written}" in "{example}" is read as {reading}, as in the other columns (set `decimal`)'
     raise DataError(
         f'"{example}" could have a decimal mark or a thousands mark, and nothing else in the file tells which. '
-        f'Set `decimal = "{written}"` if it is {example.replace(",", ".")}, or `decimal = "{".,".replace(written, "")}"` '
+        f'Set `decimal = "{written}"` if it is {example.replace(",", ".")}, '
+        f'or `decimal = "{".,".replace(written, "")}"` '
         f"if it is {example.replace(written, '')}.",
         found["?"],
     )

@@ -83,7 +83,7 @@ def as_power(
 
 
 def _between_readings(line: Timeline) -> Timeline:
-    """A missing reading loses no energy, since the next one includes it. A meter that falls was reset: that is a gap."""
+    """A missing reading loses no energy, since the next includes it. A meter that falls was reset: that is a gap."""
     known = ~np.isnan(line.values).any(axis=1)
     times, readings = (line.ends if line.ending else line.starts)[known], line.values[known]
     if len(times) < 2:

@@ -1,6 +1,7 @@
 """Dates and times as people write them, read into their parts. What the parts mean is settled for a whole column."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from datetime import datetime, tzinfo
 from functools import lru_cache
@@ -56,7 +57,7 @@ _DATES = (
     r"(?P<year>9999)[^\x00-\x7f]{3} ?(?P<month>99?)[^\x00-\x7f]{3} ?(?P<day>99?)[^\x00-\x7f]{3}",
     rf"(?P<year>9999)[-/ ]{_NAME}[-/ ]{_DAY}",
     rf"{_DAY}\.?[-/ ]?{_NAME}(?:,?[-/ ]?(?P<year>9999|99(?![:9])))?",
-    rf"{_NAME}[-/ ]{_DAY}(?!9)(?:(?:, ?|[-/ ])(?P<year>9999|99(?![:9])))?",
+    rf"{_NAME}[-/ ] ?{_DAY}(?!9)(?:(?:, ?|[-/ ])(?P<year>9999|99(?![:9])))?",
     rf"{_NAME}[-/ ](?P<year>9999)$",
     r"(?P<year>9999)[-/](?P<month>99)$",
     r"(?P<month>99?)/(?P<year>9999)$",
@@ -83,16 +84,15 @@ _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +|(?:mo|di|mi|do|fr|s
 _BETWEEN = re.compile(r" +(?:-|to|bis|/) +| ?~ ?|(?<=[9z])/(?=9999-)|(?<=^99:99) ?- ?|(?<=^9:99) ?- ?")
 
 
-@lru_cache(maxsize=1)
-def _patterns() -> list[str]:
-    dated = [
-        rf"{_WEEKDAY}{date}(?:(?:,? +(?:at |- )?|[-t_:,]){clock}{_ENDING})?"
-        for clock in _CLOCKS_AFTER_DATE
-        for date in _DATES
-    ]
-    unix_date = rf"{_WEEKDAY}{_NAME} +{_DAY} {_CLOCKS[0]}{_ENDING} (?P<year>9999)"
-    elapsed = _CLOCKS[0].replace("99?", "9{3,5}", 1)
-    return [*dated, unix_date, *(clock + _ENDING for clock in (*_CLOCKS, elapsed))]
+def _patterns(shape: str) -> Iterator[str]:
+    """The patterns that could fit a shape. Compiling them all would take longer than reading a small file."""
+    if re.match(r"9{1,5}[:h ap]", shape):
+        yield from (clock + _ENDING for clock in (*_CLOCKS, _CLOCKS[0].replace("99?", "9{3,5}", 1)))
+    dates = [date for date in _DATES if re.match(_WEEKDAY + date, shape)]
+    for clock in _CLOCKS_AFTER_DATE:
+        yield from (rf"{_WEEKDAY}{date}(?:(?:,? +(?:at |- )?|[-t_:,]){clock}{_ENDING})?" for date in dates)
+    if dates and shape.endswith(" 9999"):
+        yield rf"{_WEEKDAY}{_NAME} +{_DAY} {_CLOCKS[0]}{_ENDING} (?P<year>9999)"
 
 
 def month_number(name: str) -> int:
@@ -103,7 +103,7 @@ def month_number(name: str) -> int:
 
 
 def _match_one(shape: str) -> re.Match[str] | None:
-    for pattern in _patterns():
+    for pattern in _patterns(shape):
         if match := re.fullmatch(pattern, shape):
             parts = match.groupdict()
             if parts.get("name") and not month_number(unshape(parts["name"])):
@@ -119,10 +119,6 @@ def _match(shape: str) -> tuple[re.Match[str], re.Match[str] | None, int] | None
     if not 3 <= len(shape) <= 90 or "9" not in shape or re.fullmatch(r"[-+]?9*[.,]?9*(?:[eE][-+]?9+)?", shape):
         return None
     shape = shape.encode("latin-1").lower().decode("latin-1")
-    if re.search(r"[a-z]{13}|^[^9]{24}|[=^%#@]", shape) or not re.search(
-        r"9[^9]+9|9{4}|9 ?[ap]\.? ?m|[a-z]{3}\W9|9\W*[a-z]{3}", shape
-    ):
-        return None  # names and remarks need not wait for the patterns to compile
     for between in _BETWEEN.finditer(shape):
         start, end = _match_one(shape[: between.start()]), _match_one(shape[between.end() :])
         if start and end and (start["hour"] or not end["hour"]):

@@ -99,7 +99,8 @@ class TimelineBuilder:
         if stamps.end is not None:
             end = stamps.end
             length = end.wall(order) - wall if end.dated else (end.clock - stamps.clock - 1) % DAY + 1
-            self.stated = np.where(end.state == READ, length, -2 * HOUR)
+            usable = (end.state == READ) & (length > -HOUR) & (length < 400 * DAY)
+            self.stated = np.where(usable, length, -HOUR)
         known = self._keep_timed(wall != NO_TIME)
         if not known.all():
             wall, stamps = wall[known], stamps.select(known)
@@ -156,9 +157,9 @@ class TimelineBuilder:
         if len(filled) and self.choices.skipped_hour is None:
             row = int(self.rows[filled[0]])
             raise DataError(
-                f'"{self._stamp(row)}" does not exist in {best.zone}, where the clocks skip that hour. If the file keeps '
-                f'standard time all year, set `timezone = "{offset_name(best.zone, wall[filled[0]])}"`; if it is in '
-                'UTC, `timezone = "UTC"`; if those rows only pad the day, `skipped_hour = "drop"`.',
+                f'"{self._stamp(row)}" does not exist in {best.zone}, where the clocks skip that hour. If the file '
+                f'keeps standard time all year, set `timezone = "{offset_name(best.zone, wall[filled[0]])}"`; if it is '
+                'in UTC, `timezone = "UTC"`; if those rows only pad the day, `skipped_hour = "drop"`.',
                 row,
             )
         if len(filled):
@@ -216,7 +217,8 @@ class TimelineBuilder:
         elif self.choices.stamps is None and kind == "dated" and not self.timing.interval and step < DAY:
             if wall.min() % DAY == step and wall.max() % DAY == 0:
                 self.say(
-                    'the times run from one step after midnight to midnight; if they end their intervals, set `stamps = "end"`'
+                    "the times run from one step after midnight to midnight; "
+                    'if they end their intervals, set `stamps = "end"`'
                 )
         interval = self.timing.interval or self.ending
         return Timeline(starts, ends, self.values, step, kind, self.zone, interval, self.ending)

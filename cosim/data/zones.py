@@ -92,6 +92,11 @@ def standard_time(zone: tzinfo, year: int = 2020) -> tzinfo:
     return timezone(min(datetime(year, month, 1, tzinfo=zone).utcoffset() or timedelta() for month in (1, 7)))
 
 
+def are_alike(zone: tzinfo, other: tzinfo) -> bool:
+    """Whether two zones agree in winter and in summer."""
+    return all(datetime(2020, month, 1, tzinfo=zone) == datetime(2020, month, 1, tzinfo=other) for month in (1, 7))
+
+
 def clock_changes(zone: tzinfo, first: int, last: int) -> tuple[Ints, Ints]:
     """The instants at which the zone's offset changes around a span, and the offsets before, between and after them."""
 

@@ -119,7 +119,7 @@ def test_unusable_rows_are_counted_and_implausible_ones_pointed_out(write):
 
 def test_columns_mapped_by_hand(write):
     path = write("where,a,b,c,amount\nA,2024-06-21,17:00,2024-06-22 07:30,22500\n")
-    with pytest.raises(InputError, match='columns = { arrival = "...", departure = "...", energy = "..." }'):
+    with pytest.raises(InputError, match=r'columns = { arrival = "...", departure = "...", energy = "..." }'):
         read_sessions(path)
     columns = {"station": 1, "arrival": ["a", "b"], "departure": "C", "energy": "amount"}
     with pytest.raises(InputError, match="`energy_unit"):

@@ -93,6 +93,12 @@ FORMS = {
     "semicolons in a remark": "\n".join([f"{HEADER},note", *(f"{row},a;b" for row in ROWS)]),
     "column of units": "\n".join(["time,load,Units", *(f"{row},kW" for row in ROWS)]),
     "Markdown": "| time | load [kW] |\n|---|---|\n" + "".join(f"| {row.replace(',', ' | ')} |\n" for row in ROWS),
+    "JSON in a code fence": f"```json\n{json.dumps(RECORDS)}\n```\n",
+    "full-width brackets": PLAIN.replace(" [kW]", "\uff08kW\uff09"),
+    "row of types": '"C","Report"\n"H","time","load [kW]"\n"H","Date","Number"\n'
+    + "".join(f'"D",{row}\n' for row in ROWS)
+    + '"T","3 lines"\n',
+    "header of four rows": ",Inverter 1\n,load\n,Analog\ntime,kW\n".replace("time", "yyyy-MM-dd HH:mm") + BODY,
     "gzip": gzip.compress(PLAIN.encode()),
     "bzip2": bz2.compress(PLAIN.encode()),
     "xz": lzma.compress(PLAIN.encode()),
@@ -129,7 +135,7 @@ def test_workbook_with_titles_dates_and_times_in_cells(read):
     assert (series.times, series.first) == (TIMES, VALUES)
     assert 'sheet "Data" is read, and not "Other"' in series.notices
     assert read(content, "load", sheet="other").first == [7, 8]
-    with pytest.raises(InputError, match='no sheet "Dta". Did you mean "Data"'):
+    with pytest.raises(InputError, match=r'no sheet "Dta". Did you mean "Data"'):
         read(content, "load", sheet="Dta")
 
 
@@ -230,6 +236,8 @@ def test_an_open_thousands_mark_is_settled_by_other_columns_or_the_user(read):
         ("PV 5kW", None),
         ("output (kW/kWp)", None),
         ("Price (DE)", None),
+        ("Demand (1000 kW)", None),
+        ("実績(万kW)", None),
     ],
 )
 def test_units_in_names(write, name, unit):
@@ -244,6 +252,23 @@ def test_several_columns_take_the_unit_of_the_first(read):
         read(content, ["a", "c"])
 
 
+@pytest.mark.parametrize(
+    ("names", "minutes"),
+    [
+        ([f"{n // 2 % 24}:{n % 2 * 30:02}" for n in range(1, 49)], 30),
+        ([f"{n // 4:02}:{n % 4 * 15:02}" for n in range(96)], 15),
+        ([f"HE{n:02}" for n in range(1, 25)], 60),
+        ([str(n) for n in range(1, 49)], 30),
+    ],
+)
+def test_a_row_for_each_day(read, names, minutes):
+    values = np.arange(2 * len(names)).reshape(2, -1)
+    rows = [f"7,2024-06-2{day + 1},{','.join(map(str, row))}" for day, row in enumerate(values)]
+    series = read("\n".join([f"meter,date,{','.join(names)}", *rows]))
+    assert (series.times[0], series.first) == ("2024-06-21 00:00", values.ravel().tolist())
+    assert (np.diff(series.starts) == minutes * 60e9).all()
+
+
 def test_long_format(read):
     content = "time,node,id,price\n" + "".join(
         f"{t},North Hub,1,{n}\n{t},South,2,{n + 10}\n" for n, t in enumerate(TIMES)
@@ -252,7 +277,7 @@ def test_long_format(read):
     assert read(content, "price", where={"id": 2}).first == [10, 11, 12]
     assert read(content, "price", repeats="mean").first == [5, 6, 7]
     assert read(content, "price", repeats="last").first == [10, 11, 12]
-    with pytest.raises(InputError, match='where = { "node" = "North Hub" }'):
+    with pytest.raises(InputError, match=r'where = { "node" = "North Hub" }'):
         read(content, "price")
     with pytest.raises(InputError, match='Did you mean "South"'):
         read(content, "price", where={"node": "Suoth"})

@@ -80,6 +80,12 @@ FORMS = [
     ("Time Stamp;Time Zone", lambda t: f"{east(t, -4):%m/%d/%Y %H:%M};EDT"),
     ("time;timezone", lambda t: f"{east(t, 9):%Y-%m-%d %H:%M};Asia/Tokyo"),
     ("local;time_utc", lambda t: f"{east(t, 3):%Y-%m-%d %H:%M};{t:%Y-%m-%d %H:%M}"),
+    ("time;local_time", lambda t: f"{t:%Y-%m-%d %H:%M};{east(t, 3):%Y-%m-%d %H:%M}"),
+    ("MTU", lambda t: f"{east(t, 2):%d.%m.%Y %H:%M} - {east(t, 2.5):%d.%m.%Y %H:%M} (CET)"),
+    ("MTU", lambda t: f"{east(t, -7):%d.%m.%Y %H:%M} - {east(t, -6.5):%d.%m.%Y %H:%M} PDT"),
+    ("INTERVALENDTIME_GMT;INTERVALSTARTTIME_GMT", lambda t: f"{t + HALF:%Y-%m-%dT%H:%M};{t:%Y-%m-%dT%H:%M}"),
+    ("_start;_stop;_time", lambda t: f"2024-06-01T00:00Z;2024-07-01T00:00Z;{t:%Y-%m-%dT%H:%MZ}"),
+    ("Date;Revision date;Start time", lambda t: f"{t:%Y-%m-%d};2024-06-22 07:12;{t:%H:%M}"),
     ("exported;time", lambda t: f"2024-07-01 09:00;{t:%Y-%m-%d %H:%M}"),
 ]
 
@@ -129,7 +135,7 @@ def test_the_only_unbroken_reading_is_taken_with_a_notice(read, pattern):
     ],
 )
 def test_dates_that_are_truly_open_name_the_key(read, stamps):
-    with pytest.raises(InputError, match='`date_order = "dmy"` for 2024-.* or `date_order = "mdy"`'):
+    with pytest.raises(InputError, match=r'`date_order = "dmy"` for 2024-.* or `date_order = "mdy"`'):
         read(table("time", stamps), "p")
     settled = read(table("time", stamps), "p", date_order="dmy")
     assert settled.times[-1][:10] == "-".join(stamps[-1][:10].split("/")[::-1])
@@ -216,6 +222,13 @@ def test_a_standard_time_in_the_header_yields_to_the_data(read):
     assert read(table("Time (EST)", hours("2024-11-02", 72, "%Y-%m-%d %H:%M")), "p").times[0] == "2024-11-02 05:00"
 
 
+def test_overruling_the_zone_in_a_name_gets_a_notice(read):
+    series = read(table("MST", NOON), "p", timezone="America/Denver")
+    assert series.times[0] == "2024-06-21 17:30"
+    assert "suggests UTC-07:00" in series.notices
+    assert not read(table("time (CET)", NOON), "p", timezone="Europe/Paris").notices
+
+
 def test_a_column_in_utc_stays_in_utc(read):
     assert read(table("time_utc", NOON), "p", timezone="Asia/Tokyo").times == NOON
 
@@ -248,6 +261,20 @@ def test_a_change_of_resolution_is_no_gap(read):
     stamps = hours("2025-09-30", 24, "%Y-%m-%d %H:%M") + [f"2025-10-01 {n // 4:02}:{n % 4 * 15:02}" for n in range(96)]
     series = read(table("time", stamps), "p")
     assert (series.starts[1:] == series.ends[:-1]).all()
+
+
+def test_hours_as_ranges_and_weather_files_with_no_header(read):
+    assert read(table("Date;Hours", ["2024-06-21;22 - 23", "2024-06-21;23 - 00"]), "p").times[1] == "2024-06-21 23:00"
+    rows = "".join(f"2024,6,21,{hour},0,?9?9,{hour}{',0' * 28}\n" for hour in range(1, 25))
+    series = read(
+        "LOCATION,Denver,CO,USA,TMY3,725650,39.83,-104.65\nDATA PERIODS,1,1,Data,Sunday, 1/ 1,12/31\n" + rows, 7
+    )
+    assert (series.times[0], series.first[0]) == ("2024-06-21 00:00", 1)
+
+
+def test_times_of_day_in_daily_rows_are_data(read):
+    stamps = [f"2024-06-2{day};05:1{day};1{day}:30;{day}" for day in range(4)]
+    assert read(table("date;sunrise;peak time;hours", stamps), "p").times == [f"2024-06-2{n} 00:00" for n in range(4)]
 
 
 def test_jitter_is_no_gap(read):

@@ -227,7 +227,7 @@ def test_a_recorded_signal_by_element_on_another_date_and_step(recorded, play):
     assert play(every="4 h", **keys) == pytest.approx([np.average(original, weights=lengths)])
     with pytest.raises(InputError, match="covers 2024-06-21 00:00 to 2024-06-21 04:00"):
         play(duration="5 h", **keys)
-    with pytest.raises(InputError, match="did you mean 'pv.p_kw'"):
+    with pytest.raises(InputError, match=r"did you mean 'pv.p_kw'"):
         play(**keys | {"column": "pv.pkw"})
 
 
@@ -241,6 +241,13 @@ def test_resume_and_replay_equal_an_unbroken_run(write, recorded, tmp_path):
     path.unlink()
     cosim.resume(tmp_path / "broken.h5")
     assert cosim.load(tmp_path / "broken.h5").difference(unbroken) is None
+
+
+def test_a_file_that_was_read_before_is_read_again_when_it_changes(play):
+    for values in ([1, "", 3, 4], [1, "", 3, 4], [5, "", 7, 8]):
+        assert play(rows("2024-06-21", 60, values, "time,e [kWh]"), scale=2)[2:] == [2 * value for value in values[2:]]
+        assert "per interval" in play.notices
+        assert "a gap" in play.notices
 
 
 def test_a_small_file_is_read_without_heavy_imports(write):

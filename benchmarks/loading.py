@@ -1,0 +1,90 @@
+"""Loading a year of one-second data (31.5 million rows) and a tenth of it, beside pandas.
+
+The time should be linear in the rows. The year needs 1 GB of scratch disk and about 4 GB of memory.
+"""
+
+import tempfile
+import time
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from harness import race, report
+
+import cosim
+
+YEAR = 365 * 86_400
+START = np.datetime64("2023-01-01T00:00:00")
+
+
+def write(path: Path, rows: int) -> float:
+    """Write a stamp and a power with three decimals for each second, and return the sum of the powers."""
+    rng, total = np.random.default_rng(0), 0
+    clock = np.strings.slice((START + np.arange(86_400)).astype("S19"), 11, 19)
+    numbers = np.array([f",{watts / 1000:.3f}\n".encode() for watts in range(20_000)])
+    with path.open("wb") as file:
+        file.write(b"time,load [kW]\n")
+        for day, first in enumerate(range(0, rows, 86_400)):
+            watts = rng.integers(0, len(numbers), min(86_400, rows - first))
+            date = f"{START.astype('M8[D]') + day} ".encode()
+            lines = np.strings.add(np.strings.add(date, clock[: len(watts)]), numbers[watts])
+            file.write(lines.tobytes().replace(b"\0", b""))
+            total += int(watts.sum())
+    return total / 1000
+
+
+def with_cosim(path: Path) -> tuple[int, float]:
+    series = cosim.DataFile(path).series("load")
+    return int(series.starts[-1]), float(series.values.sum())
+
+
+def with_pandas(path: Path) -> tuple[int, float]:
+    frame = pd.read_csv(path, parse_dates=["time"], date_format="ISO8601", index_col="time")
+    return frame.index[-1].value, float(frame["load [kW]"].sum())
+
+
+def play(path: Path, rows: int) -> float:
+    """Run a series that averages the file onto quarter hours, and return its energy in kW seconds."""
+    scenario = {
+        "start": datetime(2023, 1, 1),
+        "duration": f"{rows} s",
+        "every": "15 min",
+        "components": {"load": {"type": "series", "file": str(path)}},
+    }
+    with cosim.Simulation(scenario) as simulation:
+        means = simulation.components["load"].preview("value", np.array([0, rows * 10**9]))
+    return float(means[0, 0]) * rows
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        seconds = {}
+        for rows in (YEAR // 10, YEAR):
+            path = Path(folder) / f"{rows}.csv"
+            total = write(path, rows)
+            last = int((START + rows - 1).astype("M8[ns]").astype(np.int64))
+            if rows < YEAR:
+                for answer in (with_cosim(path), with_pandas(path)):
+                    assert answer[0] == last
+                    assert np.isclose(answer[1], total, rtol=1e-12)
+                assert np.isclose(play(path, rows), total, rtol=1e-10)
+                sides = {"cosim": lambda path=path: with_cosim(path), "pandas": lambda path=path: with_pandas(path)}
+                times = race(sides, repeats=3, warm=False)
+                report(f"{rows:,} rows", times["cosim"], "pandas, told the format", times["pandas"])
+                seconds[rows] = times["cosim"]
+            else:
+                began = time.perf_counter()
+                answer = with_cosim(path)
+                seconds[rows] = time.perf_counter() - began
+                assert answer[0] == last
+                assert np.isclose(answer[1], total, rtol=1e-12)
+    growth = seconds[YEAR] / seconds[YEAR // 10]
+    verdict = "met" if growth <= 12 else "MISSED"
+    print(
+        f"{YEAR:,} rows: cosim {seconds[YEAR]:.3g} s, {growth:.1f} times the tenth (linear is 10, up to 12: {verdict})"
+    )
+
+
+if __name__ == "__main__":
+    main()
