@@ -28,7 +28,8 @@ def panels(recording: Recording) -> Iterator[Panel]:
                 .signal(f"{name}.loading_pct", "Most loaded branch", transform=lambda pct: pct.max(axis=1))
                 .limit(100, "Rating")
             )
-            yield Panel("Tap positions", component=name, order=71).signal(f"{name}.tap", "Tap")
+            if recording.summary.get(name, {}).get("tap_operations") != 0:
+                yield Panel("Tap positions", component=name, order=71).signal(f"{name}.tap", "Tap")
 
 
 def _voltages(recording: Recording, name: str) -> Iterator[Panel]:

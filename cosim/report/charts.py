@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from .panel import Panel
 from .runs import Run
@@ -15,7 +17,8 @@ from .traces import Trace, traces_of
 
 PALETTE = ("#2563eb", "#ea580c", "#059669", "#9333ea", "#db2777", "#0891b2", "#a16207", "#475569")
 INTERVALS = 1500
-_ALL_INTERVALS = 150_000
+_COMMON_COLOR = "#b6c2d2"
+_ALL_INTERVALS = 300_000
 _MOST_OVERLAID = 4
 
 
@@ -68,23 +71,35 @@ def build_charts(runs: Sequence[Run], panels: Sequence[list[Panel]], problems: l
 
 def _overlay(charts: dict[int, Chart], runs: Sequence[Run]) -> list[Chart]:
     """Put the runs on one chart, with a colour for each. What would hide the other runs goes side by side instead."""
+    first, apart = next(iter(charts.values())), [replace(chart, run=run) for run, chart in charts.items()]
+    everywhere = [trace for trace in first.traces if len(charts) == len(runs) and _in_all(trace, charts.values())]
+    limits = list(dict.fromkeys(limit for chart in charts.values() for limit in chart.limits))
+    if all(len(chart.traces) == len(everywhere) for chart in charts.values()):
+        return [replace(first, note=f"{first.note} The same in all runs.".strip(), limits=limits)]
     lines = {run: [t for t in chart.traces if t.kind not in ("area", "spans")] for run, chart in charts.items()}
-    labels = list(dict.fromkeys(trace.label for traces in lines.values() for trace in traces))
-    apart = [replace(chart, run=run) for run, chart in charts.items()]
+    labels = {trace.label for traces in lines.values() for trace in traces}
     if not 0 < len(labels) <= _MOST_OVERLAID or len(charts) == 1:
         return apart
-    traces = [
-        replace(
-            trace,
-            label=f"{runs[run].label}: {trace.label}" if len(labels) > 1 else runs[run].label,
-            color=PALETTE[run % len(PALETTE)],
-            run=run,
-            variant=[t.label for t in own if t.kind == trace.kind].index(trace.label),
-        )
-        for run, own in lines.items()
-        for trace in own
-    ]
-    limits = list(dict.fromkeys(limit for chart in charts.values() for limit in chart.limits))
+    common = [trace for trace in everywhere if trace.kind not in ("area", "spans")]
+    traces = [replace(trace, label=f"All runs: {trace.label}", color=_COMMON_COLOR) for trace in common]
+    for run, own in lines.items():
+        own = [trace for trace in own if all(trace.label != other.label for other in common)]
+        for trace in own:
+            label = f"{runs[run].label}: {trace.label}" if len(labels) > 1 else runs[run].label
+            variant = [other.label for other in own if other.kind == trace.kind].index(trace.label)
+            traces.append(replace(trace, label=label, color=PALETTE[run % len(PALETTE)], run=run, variant=variant))
     whole = all(len(lines[run]) == len(chart.traces) for run, chart in charts.items())
-    together = replace(apart[0], traces=traces, limits=limits, run=None, note=apart[0].note if whole else "")
+    together = replace(first, traces=traces, limits=limits, note=first.note if whole else "")
     return [together] if whole else [together, *apart]
+
+
+def _in_all(trace: Trace, charts: Iterable[Chart]) -> bool:
+    """Whether each chart has this very trace, which would then show only in the colour of the last."""
+
+    def same(ours: object, theirs: object) -> bool:
+        if isinstance(ours, np.ndarray) and isinstance(theirs, np.ndarray):
+            return np.array_equal(ours, theirs, equal_nan=True)
+        return type(ours) is type(theirs) and ours == theirs
+
+    fields = vars(trace).values()
+    return all(any(all(map(same, fields, vars(other).values())) for other in chart.traces) for chart in charts)

@@ -36,7 +36,8 @@ class Figure(NamedTuple):
         """Those differences in words, with their share of the first value."""
         first, texts = self.values[0], []
         for difference in self.differences:
-            share = f" ({100 * difference / abs(first):+,.1f}%)" if difference and first else ""
+            percent = 100 * difference / abs(first) if difference and first else 0.0
+            share = f" ({percent:+,.1f}%)" if abs(percent) >= 0.05 else ""
             texts.append(f"{'+' if difference > 0 else ''}{figure(difference, 4)}{share}" if difference else "")
         return texts
 
@@ -71,7 +72,11 @@ def differences(runs: Sequence[Run]) -> dict[str, list[str]]:
         return {}
     scenarios = [run.recording.scenario for run in runs]
     found = dict(_differing("", [{k: v for k, v in s.items() if k != "components"} for s in scenarios]))
-    found |= dict(_differing("", [scenario.get("components", {}) for scenario in scenarios]))
+    components = [scenario.get("components", {}) for scenario in scenarios]
+    for name in {name for own in components for name, table in own.items() if "enabled" in table}:
+        for own in components:
+            own.get(name, {}).setdefault("enabled", True)
+    found |= dict(_differing("", components))
     for label, own in (
         ("contents of", [read(run.recording._path, _digests) for run in runs]),
         ("version of", [run.recording.versions for run in runs]),

@@ -18,7 +18,7 @@ def plotly_script() -> str:
     return (files("plotly") / "package_data" / "plotly.min.js").read_text(encoding="utf-8")
 
 
-def render(template: str, package: str = "cosim.report", **values: Any) -> str:
+def render(template: str, package: str = "cosim.report", /, **values: Any) -> str:
     """Fill in a template. Every value is escaped, unless the template marks it safe."""
     import jinja2
 

@@ -82,6 +82,7 @@ def test_runs_are_overlaid_and_their_differences_listed(district, report):
     assert [(trace["label"], trace["run"]) for trace in page.charts["Voltage"]["traces"]] == [("on", 0), ("off", 1)]
     stacks = [chart.get("run") for chart in page.data["charts"] if chart["title"] == "Source power"]
     assert stacks == [None, 0, 1], "the lines together, then each run's stack"
+    assert page.charts["Link quality"]["note"].endswith("The same in all runs.")
     assert re.search(r"rule\.enabled.*true.*false", page.text)
 
 

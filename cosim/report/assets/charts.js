@@ -152,7 +152,8 @@ class Chart {
     }));
     // Plotly would leave no room beyond the limits.
     const levels = (chart.limits ?? []).map(([value]) => value);
-    if (levels.length && !chart.log) yaxis.autorangeoptions = { include: this.padded(levels) };
+    const include = [...(levels.length ? this.padded(levels) : []), ...(rows.length ? [] : this.sharedExtent())];
+    if (include.length && !chart.log) yaxis.autorangeoptions = { include };
     return {
       ...{ width: this.width, height: this.plot.clientHeight, margin: { ...MARGIN }, showlegend: false },
       font: { family: getComputedStyle(this.card).fontFamily, size: 11, color: "#526075" },
@@ -160,6 +161,16 @@ class Chart {
       barmode: rows.length ? "overlay" : "group",
       ...{ hovermode: "closest", xaxis, yaxis, shapes: [...marks, ...limits], uirevision: this.onTime ? undefined : 1 },
     };
+  }
+
+  // The charts of one panel for several runs have one vertical scale.
+  sharedExtent() {
+    const { chart, board } = this;
+    const same = (other) => other.run !== undefined && ["title", "component", "unit"].every((key) => other[key] === chart[key]);
+    const peers = same(chart) ? board.charts.map((each) => each.chart).filter(same) : [];
+    const traces = peers.length > 1 ? peers.flatMap((peer) => plotlyTraces(peer, board.range, board.axis)) : [];
+    const values = traces.flatMap((trace) => [...trace.y]).filter(Number.isFinite);
+    return values.length ? this.padded([Math.min, Math.max].map((pick) => values.reduce((a, b) => pick(a, b)))) : [];
   }
 
   padded(levels) {

@@ -63,8 +63,19 @@ function stroke(trace, width) {
   return { color: trace.color, width, dash: DASHES[(trace.variant || Number(Boolean(trace.dashed))) % DASHES.length] };
 }
 
+// A line that crosses its range many times is drawn thin and translucent, so that others show through.
+function isRestless(values) {
+  let [low, high, travel] = [Infinity, -Infinity, 0];
+  values.forEach((y, k) => {
+    [low, high, travel] = [Math.min(low, y), Math.max(high, y), travel + Math.abs(y - (values[k - 1] ?? y))];
+  });
+  return travel > 20 * (high - low);
+}
+
 function heldLine(trace, values, range, width) {
-  return { ...joined(stretches(trace, values, range)), mode: "lines", line: stroke(trace, width), hoverinfo: "skip" };
+  const corners = joined(stretches(trace, values, range));
+  const dense = isRestless(corners.y.filter((y) => y !== null));
+  return { ...corners, mode: "lines", line: stroke(trace, dense ? 0.9 : width), opacity: dense ? 0.85 : 1, hoverinfo: "skip" };
 }
 
 function stackedArea(trace, range, stack) {
@@ -97,9 +108,9 @@ function plotlyTraces(chart, range, axis) {
   const draw = {
     line: (t) =>
       chart.x === undefined
-        ? [heldLine(t, t.y, range, t.x.length > 1000 ? 1 : 1.6)]
+        ? [heldLine(t, t.y, range, 1.6)]
         : [{ x: t.x, y: t.y, mode: t.x.length > 1 ? "lines" : "markers", line: stroke(t, 1.6), ...pair(t) }],
-    range: (t) => [filled(t, t.y, t.y2, range, 0.16), heldLine(t, t.y, range, 1), heldLine(t, t.y2, range, 1)],
+    range: (t) => [filled(t, t.y, t.y2, range, t.run === undefined ? 0.16 : 0.08), heldLine(t, t.y, range, 1), heldLine(t, t.y2, range, 1)],
     area: (t) => stackedArea(t, range, stack),
     points: (t) => {
       const marker = { color: t.color, size: 5, opacity: 0.7, symbol: SYMBOLS[(t.variant ?? 0) % SYMBOLS.length] };
