@@ -297,6 +297,9 @@ class Feeder(Component):
             "distance_km": np.nan_to_num(distances_km(grid, open_conductors(grid, self.switches))).tolist(),
             "base_kv": grid.base_kv.tolist(),
             "neutrals": [grid.labels[node] for node in np.flatnonzero(grid.neutral)],
+            "fleets": {
+                name: "generates" if f.generates else "consumes" for name, (f, _) in sorted(self._fleets.items())
+            },
             "solver": "kernel" if self._on_kernel else self._model.program,
         }
 

@@ -1,7 +1,7 @@
 """Opens a pandapower network by name or from JSON, without importing or running anything that the JSON names.
 
-pandapower's own reader builds whichever classes a file asks for. Here it only ever sees tables and plain values: every
-other object, controllers included, is reduced to a dictionary of its attributes first.
+pandapower's own reader builds whichever classes a file asks for. Here it only ever sees tables, curves and plain
+values: every other object, controllers included, is first reduced to a dictionary of its attributes.
 """
 
 import inspect
@@ -21,6 +21,7 @@ _TABLE_KEYS = {
     *("index_name", "index_names", "column_name", "column_names"),
 }
 _UNUSED = ("controller", "output_writer", "protection", "bus_geodata", "line_geodata")
+_CURVES = ("Characteristic", "SplineCharacteristic", "LogSplineCharacteristic")  # of tap-dependent impedances
 _SHORT_NAMES = {f"cigre_{level}": f"create_cigre_network_{level}" for level in ("hv", "mv", "lv")}
 
 
@@ -71,7 +72,11 @@ def _from_json(text: bytes) -> tuple[Any, list[Controller]]:
         controllers = _controllers(tables.get("controller"))
         kept = {key: table for key, table in tables.items() if key not in _UNUSED}
         saved = {"_module": "pandapower.auxiliary", "_class": "pandapowerNet", "_object": kept}
-        return pandapower.from_json_string(json.dumps(saved), convert=True), controllers
+        # Before version 1.6, tables were plain dictionaries, which pandapower knows by the missing wrapper.
+        net = pandapower.from_json_string(json.dumps(saved if "_class" in kept["bus"] else kept), convert=True)
+        if not all(hasattr(net[table], "columns") for table in ("bus", "ext_grid", "gen", "line", "load")):
+            raise ValueError("its tables are in an unknown form")
+        return net, controllers
     except Exception as error:  # whatever pandapower makes of a format that it does not know
         raise ModelError(
             f"the file is from pandapower {version}, and pandapower {pandapower.__version__} cannot open it "
@@ -84,7 +89,7 @@ def _parsed(value: Any) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    """The same data with no instruction left in it but "this is a table"."""
+    """The same data with no instruction left in it but "this is a table" or "this is a curve"."""
     if isinstance(value, list):
         return [_plain(item) for item in value]
     if not isinstance(value, dict):
@@ -106,6 +111,8 @@ def _plain(value: Any) -> Any:
     if isinstance(content, str) and content.startswith("{"):
         content = json.loads(content)
     content = _plain(content)
+    if kind in _CURVES and isinstance(content, dict):
+        return {"_module": "pandapower.control.util.characteristic", "_class": kind, "_object": json.dumps(content)}
     return {**content, "class": kind} if isinstance(content, dict) else content
 
 

@@ -257,7 +257,8 @@ class Reader:
 
             table = {"2W": "trafo", "3W": "trafo3w"}.get(get("trafotype"), get("element", "trafotable") or "trafo")
             indices = np.atleast_1d(get("element_index", "tid"))
-            low, high, target = get("vm_lower_pu"), get("vm_upper_pu"), get("vm_set_pu", "_vm_set_pu")
+            low, high = get("vm_lower_pu", "u_lower"), get("vm_upper_pu", "u_upper")
+            target = get("vm_set_pu", "_vm_set_pu", "u_set")
             sides = np.broadcast_to(get("side", "_side") or "lv", indices.shape)
             for n, index in enumerate(indices.tolist()):
                 if f"{table}.{index}" not in rows or not abs(rows[f"{table}.{index}"][1].tap_step_percent) > 0:

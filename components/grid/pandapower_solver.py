@@ -66,8 +66,10 @@ def _for_three_phases(net: Any) -> Any:
             mva = -phase_powers(table, row).sum()
             pandapower.create_sgen(net, row.bus, mva.real, mva.imag, in_service=row.in_service, type="wye")
     # Its tolerance is fixed in units of sn_mva, and leaves errors of 1e-5 pu on a low-voltage network at 100 MVA.
-    sizes = [abs(phase_powers(table, row)).sum() for table in SCALED for row in net[table].itertuples()]
-    net.sn_mva = min(net.sn_mva, max(sum(sizes), 0.05))
+    # But its model of a Yzn transformer depends on sn_mva, so there the user's value has to stay.
+    if "yzn" not in {str(group).lower() for group in net.trafo.get("vector_group", ())}:
+        sizes = [abs(phase_powers(table, row)).sum() for table in SCALED for row in net[table].itertuples()]
+        net.sn_mva = min(net.sn_mva, max(sum(sizes), 0.05))
     return net
 
 
@@ -86,11 +88,17 @@ def read_pandapower(opened: tuple[Any, list[Controller]], phases: int | None) ->
             advice = "; give it zero-sequence data, or set phases = 1" if count == 3 else ""
             raise ModelError(f"pandapower cannot solve this network: {type(error).__name__}: {error}{advice}") from None
         original._options = net._options
-        reader = Reader(original, count)
-        reader.read_branches()
-        reader.read_sources()
-        reader.read_loads()
-        reader.read_taps(controllers)
+        try:
+            reader = Reader(original, count)
+            reader.read_branches()
+            reader.read_sources()
+            reader.read_loads()
+            reader.read_taps(controllers)
+        except (AttributeError, KeyError, TypeError, IndexError, UserWarning) as error:
+            # Elements that are out of service or cut off are read too, and pandapower has not looked at those.
+            raise ModelError(
+                f"an element's data is incomplete ({error!r}); pandapower.diagnostic may name it"
+            ) from None
     network = reader.network
     if count == 3 and original.load.filter(like="const_").to_numpy(float).any():
         network.notices.append("by phase, every load draws constant power, as in pandapower's three-phase power flow")
@@ -204,4 +212,10 @@ class Pandapower(Solver):
         self.totals[UNSERVED_KW] = self.unserved_kw(scale)
 
     def failure(self, iterations: int) -> str:
-        return f"pandapower's power flow did not converge in {iterations} iterations, and it names no node"
+        from pandapower.pypower.idx_bus import VM
+
+        net = self._net
+        last = (net._ppc if self._phases == 1 else net._ppc1)["bus"][net._pd2ppc_lookups["bus"][net.bus.index], VM]
+        worst = net.bus.index[np.argmax(np.nan_to_num(abs(last - 1)))]
+        reason = f"bus {worst} is furthest from its base voltage"
+        return f"pandapower's power flow did not converge in {iterations} iterations: {reason}"

@@ -153,25 +153,31 @@ def radial_tree(solver: Solver, devices: Records) -> RadialModel:
     device_bus[devices["owner"]] = row[network.bus[devices["high"]]]
     for nodes, share, taken in _by_phase(devices, unit):
         np.add.at(device_share, (devices["owner"][taken], slot[nodes]), share * abs(devices["p"][taken]))
+    # The powers of a delta winding's load are passed up phase by phase, but no current to ground goes with them.
+    turns = np.exp(-2j * np.pi / 3 * np.arange(3))
+    no_ground = np.eye(3) - np.outer(turns.conj(), turns) / 3
+    for bus in _three_wire(solver, parent, between, np.concatenate([loads, devices])):
+        if phases[row[bus]].sum() == 3 and abs(unit[nodes_at(bus)] @ turns.conj()) > 2.9:
+            z[row[bus]] = z[row[bus]] @ no_ground
     parents = np.array([-1 if above < 0 else row[above] for above in parent.values()])
     branches = [[network.elements[k].name for k in between[bus]] for bus in parent]
     names = [network.buses[bus] for bus in parent]
-    return RadialModel(
-        names,
-        parents,
-        branches,
-        phases,
-        feeds,
-        z.real.copy(),
-        z.imag.copy(),
-        ratio,
-        limit,
-        load,
-        fixed,
-        source,
-        device_bus,
-        device_share,
-    )
+    tree = names, parents, branches, phases, feeds, z.real.copy(), z.imag.copy(), ratio, limit
+    return RadialModel(*tree, load, fixed, source, device_bus, device_share)
+
+
+def _three_wire(solver: Solver, parent: dict[int, int], between: dict[int, list[int]], loads: Records) -> list[int]:
+    """The buses beyond which nothing draws current to ground, except through a delta winding."""
+    network = solver.network
+    bus_of = np.append(network.bus, -1)
+    grounded = set(network.bus[loads["high"][np.append(network.neutral, True)[loads["low"]]]].tolist())
+    for bus in reversed(parent):
+        for k in between[bus] if bus in grounded else ():
+            above = bus_of[network.elements[k].nodes] == parent[bus]
+            y = solver.admittance_of(k)[np.ix_(above, above)]
+            if abs(y.sum()) > 1e-4 * abs(y).max():
+                grounded.add(parent[bus])
+    return [bus for bus in parent if bus not in grounded]
 
 
 def _block(parts: list[tuple[Indices, Complexes]], rows: Indices, columns: Indices) -> Complexes:

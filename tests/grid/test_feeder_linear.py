@@ -57,7 +57,7 @@ def test_the_linear_model_is_within_0_004_pu_of_ac(feeder_scenario, network, kw,
         assert abs(np.sqrt(model.v_squared_nodes) - feeder.v_pu).max() > 0.005
 
 
-@pytest.mark.parametrize(("network", "switches"), [("ieee123", {}), ("ieee123", {"97-197": "open"}), ("cigre_lv", {})])
+@pytest.mark.parametrize(("network", "switches"), [("ieee123", {}), ("ieee123", {"97-197": "open"}), ("case33bw", {})])
 def test_the_radial_model_follows_ac_at_half_load(feeder_scenario, network, switches):
     pv = {"count": 10, "inputs": {"kw": 10.0, "kvar": -4.0}}
     scenario = feeder_scenario(network, regulators="fixed", switches=switches, pv=pv, inputs={"load_scale": 0.5})
@@ -74,6 +74,17 @@ def test_the_radial_model_follows_ac_at_half_load(feeder_scenario, network, swit
     )
     assert flow[0].sum().real == pytest.approx(recording["feeder.p_kw"].iloc[0, 0], rel=0.05)
     assert (radial.parent < np.arange(len(radial.buses))).all()
+
+
+def test_a_delta_winding_keeps_unbalanced_load_out_of_the_ground_path(small_feeder, feeder_scenario):
+    path = small_feeder(
+        "vsource.source.mvasc1=0.5",
+        "load.c.enabled=no",
+        "new transformer.t buses=[c d] conns=[delta wye] kvs=[12.47 0.48] kvas=[500 500] xhl=4",
+    )
+    scenario = feeder_scenario(path, pv={"at": "d.2", "inputs": {"kw": 60.0}})
+    v_pu, (_, radial) = cosim.run(scenario)["feeder.v_pu"].iloc[0], models(scenario)
+    assert abs(np.sqrt(radial.voltages(1.0, -60.0)[0]).ravel() - v_pu).max() < 0.002
 
 
 def test_the_radial_model_refuses_a_loop(feeder_scenario):

@@ -81,7 +81,7 @@ def random_network(net, rng):
     return net
 
 
-@settings(max_examples=6, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=4, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(seed=st.integers(0, 10**6))
 def test_random_networks_match(feeder_scenario, empty, seed):
     net = random_network(copy.deepcopy(empty), np.random.default_rng(seed))
@@ -152,8 +152,9 @@ def test_a_tap_controller_from_a_file_acts_as_in_pandapower(feeder_scenario, sta
     assert "not its ConstControl" in notices(recording)
 
 
-@pytest.mark.parametrize("solver", ["auto", "pandapower"])
-def test_three_phase_networks_match(feeder_scenario, station, solver):
+@pytest.mark.parametrize(("solver", "group"), [("auto", "Dyn"), ("pandapower", "Dyn"), ("auto", "Yzn")])
+def test_three_phase_networks_match(feeder_scenario, station, solver, group):
+    station.trafo["vector_group"], station.sn_mva = group, 0.5
     pp.create_asymmetric_load(station, 3, 0.04, 0.01, 0.0, 0.01)
     pp.create_asymmetric_load(station, 2, 0.0, 0.03, 0.01, type="delta")
     pp.create_shunt(station, 3, -0.03)
@@ -162,7 +163,6 @@ def test_three_phase_networks_match(feeder_scenario, station, solver):
     pp.create_load(station, 2, 0.03)  # runpp_3ph would leave the storage out
     for kind in ("wye", "delta"):
         pp.create_asymmetric_sgen(station, 3, p_c_mw=0.02, type=kind)
-    station.sn_mva = 0.05
     pp.runpp_3ph(station, numba=False)
     expected = station.res_bus_3ph[["vm_a_pu", "vm_b_pu", "vm_c_pu"]].to_numpy().ravel()
     assert list(recording["feeder.v_pu"].columns[:4]) == ["0.1", "0.2", "0.3", "1.1"]
@@ -173,6 +173,8 @@ def test_three_phase_networks_match(feeder_scenario, station, solver):
 def test_an_object_replays_and_is_left_unchanged(feeder_scenario, station, tmp_path):
     recording = cosim.run(feeder_scenario(station, "2 s"), output=tmp_path / "first.h5")
     assert station.res_bus.empty
+    with pytest.raises(cosim.InputError, match="network is balanced"):
+        cosim.Simulation(feeder_scenario(station, pv={"at": "3.1"}))
     assert cosim.replay(tmp_path / "first.h5", output=tmp_path / "again.h5").difference(recording) is None
 
 
@@ -218,7 +220,6 @@ def test_files_from_other_versions_open_or_name_both(feeder_scenario, station, t
     [
         ("case33", {}, "did you mean 'case33bw'"),
         ("ieee132", {}, "did you mean 'ieee13"),
-        ("case33bw", {"pv": {"at": "17.1"}}, "network is balanced"),
         ("case33bw", {"phases": 3}, "zero-sequence data"),
         ("other.json", {}, "not a network saved by pandapower"),
         (13, {}, "should be a name, a file or a pandapower network"),

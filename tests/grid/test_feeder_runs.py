@@ -11,11 +11,11 @@ def column(recording, signal):
     return recording[signal].sum(axis=1, skipna=False).to_numpy()
 
 
-@pytest.mark.parametrize("network", ["ieee13", "ieee123", "cigre_lv", "case14"])
+@pytest.mark.parametrize("network", ["ieee13", "ieee123", "case33bw", "case118"])
 def test_power_balances_at_every_row(feeder_scenario, network):
     events = [(f"{k} min", "feeder.inputs.load_scale", scale) for k, scale in enumerate([0.3, 1.2, 0.7])]
     events += [("30 s", "pv.inputs.kw", 30.0), ("90 s", "pv.inputs.kvar", -20.0)]
-    every = "30 s" if network == "case14" else "5 s"
+    every = "1 min" if network == "case118" else "5 s"
     recording = cosim.run(feeder_scenario(network, "3 min", every, events, pv={"count": 12}))
     load, made, lost = (column(recording, f"feeder.{name}_kw") for name in ("load", "generation", "loss"))
     assert column(recording, "feeder.p_kw") == pytest.approx(
@@ -86,13 +86,20 @@ def test_disabled_lines_and_capacitors_that_are_off_can_be_switched(small_feeder
 COLLAPSE = [("2 s", "pv.inputs.kw", -90_000.0), ("4 s", "pv.inputs.kw", 0.0)]
 
 
-def test_divergence_stops_with_the_time_the_iterations_and_the_worst_node(feeder_scenario):
-    with pytest.raises(cosim.RunError, match=r"did not converge in \d+ iterations: node \d+\.\d") as caught:
-        cosim.run(feeder_scenario("ieee13", "6 s", events=COLLAPSE, pv={"at": "675"}))
+@pytest.mark.parametrize(
+    ("network", "at", "solver"),
+    [("ieee13", "675", "auto"), ("ieee13", "675", "opendss"), ("case33bw", 17, "pandapower")],
+)
+def test_divergence_stops_with_the_time_the_iterations_and_the_worst_node(feeder_scenario, network, at, solver):
+    with pytest.raises(cosim.RunError, match=r"did not converge in \d+ iterations: (node|bus) \d+") as caught:
+        cosim.run(feeder_scenario(network, "6 s", events=COLLAPSE, pv={"at": at}, solver=solver))
     assert "00:00:02" in str(caught.value)
 
 
-@pytest.mark.parametrize(("network", "at", "solver"), [("ieee13", "675", "auto"), ("case33bw", 17, "pandapower")])
+@pytest.mark.parametrize(
+    ("network", "at", "solver"),
+    [("ieee13", "675", "auto"), ("ieee13", "675", "opendss"), ("case33bw", 17, "pandapower")],
+)
 def test_divergence_can_be_recorded_as_nan(feeder_scenario, network, at, solver):
     scenario = feeder_scenario(network, "5 s", events=COLLAPSE, pv={"at": at}, on_divergence="continue", solver=solver)
     recording = cosim.run(scenario)
