@@ -16,7 +16,6 @@ from .network import RadioNetwork
 
 _LOAD = 0.9
 _ITERATIONS = 40_000
-_STEPS = {"offline": 0.003, "online": 0.01, "backpressure": 0.01}
 _SHORTFALL = 0.02
 
 
@@ -31,8 +30,8 @@ class NetworkControl(Controller):
     """The traffic as a share of the rates that are planned for it, by default 0.9. Above 1 the queues must grow."""
     power_cost: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 0.0
     """The utility lost by a node that spends its whole power budget; it grows as the square of the power."""
-    step_size: Annotated[float, Field(gt=0, le=1)] | None = None
-    """The prices' relative step: 0.003 offline, otherwise 0.01. A larger one reacts sooner and is less exact."""
+    step_size: Annotated[float, Field(gt=0, le=1)] = 0.01
+    """The prices' relative step. A larger one reacts sooner and is less exact."""
     iterations: Annotated[int, Field(ge=100, le=10**8)] | None = None
     """The length of the offline design, by default 40,000 fading states."""
 
@@ -80,7 +79,6 @@ class NetworkControl(Controller):
             self.notice(f"'{network.name}' has no traffic: give it `flows`, or name it in a controller's `via`")
         self._allocator = dual.ALLOCATORS[self.allocator]
         self._load = 1.0 if self.mode == "backpressure" else self.load or _LOAD
-        self._step = self.step_size or _STEPS[self.mode]
         self._admitted = np.flatnonzero(np.isnan(fixed_bps))[: len(network.port_labels["admit_bps"])]
         self._elastic = np.isnan(fixed_bps)
         sample = self._channel.sample_gains(self.stream("scale"), 1000)
@@ -107,7 +105,7 @@ class NetworkControl(Controller):
             prices,
             lambda count: self._channel.sample_gains(rng, count),
             self.iterations or _ITERATIONS,
-            self._step,
+            self.step_size,
         )
         # In their own order, neighbouring prices are alike, and a link could wait a long time for its share.
         self._schedule = rng.permutation(schedule)
@@ -152,15 +150,18 @@ class NetworkControl(Controller):
         self._follow(gains)
         if self.mode == "online":
             dual.allocate(self._allocator, mesh, gains, self.link_price, self.power_price, self._power_w)
-            share = max(1 / self.slots, self._step / 5)
-            dual.learn(mesh, self._demand, gains, self._power_w, self._prices, self._plan, self._step, share)
+            share = max(1 / self.slots, self.step_size / 5)
+            dual.learn(mesh, self._demand, gains, self._power_w, self._prices, self._plan, self.step_size, share)
         else:
             self._push(gains)
         self._admit()
 
     def _push(self, gains: Floats) -> None:
         mesh, demand, slot_s = self._network.mesh, self._demand, self.every_ns / 1e9
-        node_bits, per_bit = self.backlog_bits.reshape(self._hops.shape), self._step * demand.rate_step / slot_s
+        node_bits, per_bit = (
+            self.backlog_bits.reshape(self._hops.shape),
+            self.step_size * demand.utility / (demand.typical_bps**2 * slot_s),
+        )
         hop_bits = demand.link_limit_bps.max() * slot_s
         chosen = backpressure.pressures(mesh, node_bits, self.link_backlog_bits, self._hops, hop_bits, self.link_price)
         self.link_price *= per_bit
@@ -176,7 +177,7 @@ class NetworkControl(Controller):
             node_bits * per_bit,
             self.power_price,
             self._plan,
-            self._step,
+            self.step_size,
         )
 
     def summary(self) -> Mapping[str, float | int | str | None]:

@@ -10,6 +10,7 @@ The problem is to choose mean flow rates a, routes r, mean node powers P and pow
 Given the prices, it separates into one small problem per layer; the physical layer's is that of `allocation`.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ Allocator = Callable[[Floats, Floats, Floats, Floats], Floats]
 Sampler = Callable[[int], Floats]
 
 KEPT_PRICES = 8192
+_HIGHEST_LEVEL = 40.0  # only a demand that cannot be met drives a price this high
 
 ALLOCATORS: dict[str, Allocator] = {
     "greedy": greedy,
@@ -47,8 +49,10 @@ class Demand(NamedTuple):
         link_limit_bps: A rate that each link cannot exceed on average.
         budget_w: The most that each node may spend on average.
         power_cost: The utility lost by a node that spends its whole budget.
-        rate_step: The change in a queue or link price per bit/s of imbalance, at a step size of 1.
-        power_step: The change in each power price per watt of imbalance, at a step size of 1.
+        typical_bps: The rate of a typical link that has the air to itself.
+        peak_w: The order of the most that each node spends in one state.
+        utility: The order of a price times its typical amount. Price times rate is 1 for each elastic flow, so this
+            is the number of flows.
     """
 
     source: Ints
@@ -58,8 +62,9 @@ class Demand(NamedTuple):
     link_limit_bps: Floats
     budget_w: Floats
     power_cost: float
-    rate_step: float
-    power_step: Floats
+    typical_bps: float
+    peak_w: Floats
+    utility: float
 
 
 class Prices(NamedTuple):
@@ -89,7 +94,6 @@ def pose(mesh: Mesh, flows: Ints, fixed_bps: Floats, budget_w: Floats, power_cos
     source, destination = np.ascontiguousarray(flows.T)
     outlet = np.bincount(mesh.sender, limit, budget_w.size)[source]
     peak_w = np.maximum(budget_w, gains.shape[2] * mesh.cap_w.max())
-    # Price times rate is 1 for each elastic flow, so prices in utility are of the order of the number of flows.
     return Demand(
         source,
         destination,
@@ -98,17 +102,18 @@ def pose(mesh: Mesh, flows: Ints, fixed_bps: Floats, budget_w: Floats, power_cos
         limit,
         budget_w,
         float(power_cost),
-        len(flows) / typical**2,
-        len(flows) / (budget_w.size * budget_w * peak_w),
+        typical,
+        peak_w,
+        float(max(len(flows), 1)),
     )
 
 
 def first_prices(mesh: Mesh, demand: Demand, hops: Floats) -> Prices:
     """A start of the right order, with queue prices that already fall along the shortest paths."""
-    per_hop = 0.5 * np.sqrt(demand.rate_step * demand.source.size)
+    per_hop = 0.5 * demand.utility / demand.typical_bps
     wanted = np.isin(np.arange(len(hops)), demand.destination)
     queue = per_hop * np.where(np.isfinite(hops), hops, 0.0) * wanted
-    return Prices(queue, np.full(mesh.sender.size, 0.9 * per_hop), 0.1 * demand.power_step * demand.budget_w)
+    return Prices(queue, np.full(mesh.sender.size, 0.9 * per_hop), 0.1 * demand.utility / (len(hops) * demand.peak_w))
 
 
 def empty_plan(mesh: Mesh, demand: Demand) -> Plan:
@@ -134,13 +139,26 @@ def flow_rate(demand: Demand, flow: int, price: float) -> float:
 
 
 @register_jitable
+def _moved(price: float, usual: float, change: float) -> float:
+    """Move a price by `change` times its usual size, or above that size by the factor exp(change); keep it positive.
+
+    The factor lets the price of a very weak link climb in reasonable time. The price stays a function of the summed
+    changes, so a bounded price still means that its constraint holds on average.
+    """
+    level = price / usual
+    level = (level if level <= 1.0 else 1.0 + math.log(level)) + change
+    return usual * (max(level, 0.0) if level <= 1.0 else math.exp(min(level, _HIGHEST_LEVEL) - 1.0))
+
+
+@register_jitable
 def learn_power_prices(demand: Demand, spent_w: Floats, price: Floats, step: float) -> None:
     """Raise each node's power price by what it spent beyond what is worth spending at that price."""
     for node in range(price.size):
         worth_w = demand.budget_w[node]
         if price[node] * worth_w < 2.0 * demand.power_cost:
             worth_w *= price[node] * worth_w / (2.0 * demand.power_cost)
-        price[node] = max(0.0, price[node] + step * demand.power_step[node] * (spent_w[node] - worth_w))
+        usual = demand.utility / (price.size * demand.budget_w[node])
+        price[node] = _moved(price[node], usual, step * (spent_w[node] - worth_w) / demand.peak_w[node])
 
 
 @njit(cache=True)
@@ -152,6 +170,7 @@ def learn(
     rate_bps, spent_w = np.empty(links), np.empty(nodes)
     transmit(mesh, gains, power_w, rate_bps, spent_w)
     surplus = np.zeros((nodes, nodes))
+    usual, per_bps = demand.utility / demand.typical_bps, step / demand.typical_bps
     for flow in range(demand.source.size):
         source, destination = demand.source[flow], demand.destination[flow]
         rate = flow_rate(demand, flow, prices.queue[source, destination])
@@ -173,14 +192,14 @@ def learn(
             surplus[sender, best] -= routed
             surplus[receiver, best] += routed
             plan.route_bps[link, best] += share * routed
-        prices.link[link] = max(0.0, prices.link[link] + step * demand.rate_step * (routed - rate_bps[link]))
+        prices.link[link] = _moved(prices.link[link], usual, per_bps * (routed - rate_bps[link]))
         plan.rate_bps[link] += share * (rate_bps[link] - plan.rate_bps[link])
     for node in range(nodes):
         plan.power_w[node] += share * (spent_w[node] - plan.power_w[node])
         for destination in range(nodes):
             if destination != node:
-                moved = prices.queue[node, destination] + step * demand.rate_step * surplus[node, destination]
-                prices.queue[node, destination] = max(0.0, moved)
+                change = per_bps * surplus[node, destination]
+                prices.queue[node, destination] = _moved(prices.queue[node, destination], usual, change)
     learn_power_prices(demand, spent_w, prices.power, step)
 
 
@@ -214,11 +233,15 @@ def design(
 
 
 def shortfall(mesh: Mesh, demand: Demand, plan: Plan) -> float:
-    """How far a plan is from feasible: its excess over flow balance and link rates, as a share of its traffic."""
+    """How far a plan is from feasible: the greatest share by which it overloads any link or any node's queue."""
     surplus = np.zeros(mesh.heard.shape)
     np.add.at(surplus, (demand.source, demand.destination), plan.flow_bps)
     np.add.at(surplus, mesh.receiver, plan.route_bps)
+    inflow = surplus.copy()
     np.subtract.at(surplus, mesh.sender, plan.route_bps)
     np.fill_diagonal(surplus, 0.0)
-    excess = np.maximum(surplus, 0).sum() + np.maximum(plan.route_bps.sum(axis=1) - plan.rate_bps, 0).sum()
-    return float(excess / max(plan.flow_bps.sum(), 1e-300))
+    load = plan.route_bps.sum(axis=1)
+    # A queue that the plan all but avoids is measured against the smallest flow.
+    least = plan.flow_bps[plan.flow_bps > 1e-9 * demand.typical_bps].min(initial=demand.typical_bps)
+    at_nodes = (surplus / np.maximum(inflow, least)).max()
+    return float(max(at_nodes, ((load - plan.rate_bps) / np.maximum(load, least)).max()))

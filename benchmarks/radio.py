@@ -1,0 +1,116 @@
+"""Power allocation on the 30 links of `radio-mesh` against SCALE, and that scenario against the wall clock.
+
+With `--designs` it instead compares the high-SINR design's link rates with SCALE's, which takes a few minutes.
+"""
+
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from harness import race, report
+from scipy.optimize import minimize
+
+import cosim
+from cosim.components.radio.allocation import greedy
+from cosim.components.radio.dual import ALLOCATORS
+from cosim.components.radio.mesh import coupling
+
+STATES = 60
+
+
+def problems():
+    """Fading states of the running network, with the prices of its design."""
+    found = []
+    with cosim.Simulation("radio-mesh", set={"control.iterations": 8000}) as simulation:
+        mesh, control = simulation.components["mesh"].mesh, simulation.components["control"]
+        for _ in range(STATES):
+            simulation.step()
+            weight, price = control.link_price * mesh.bps_per_nat, control.power_price[mesh.sender]
+            found.append((coupling(mesh, control.gain.reshape(-1, 1), 0), weight, price, mesh.cap_w))
+    return found
+
+
+def value(gains, weight, price, power):
+    signal = gains.diagonal() * power
+    return weight @ np.log1p(signal / (1 + gains @ power - signal)) - price @ power
+
+
+def scale_with_slsqp(gains, weight, price, cap):
+    """SCALE as Gatsis ran it, from one start: the high-SINR problem and five more, by SQP to within 0.01."""
+    own = gains.diagonal()
+    cross = gains - np.diag(own)
+
+    def bound(log_power, reward):
+        power = np.exp(log_power)
+        noise = 1 + cross @ power
+        slope = reward - power * (price + cross.T @ (reward / noise))
+        return price @ power - reward @ (log_power - np.log(noise)), -slope
+
+    log_power, reward = np.log(cap / 10), weight
+    limits = [(np.log(1e-10), np.log(each)) for each in cap]
+    for _ in range(6):
+        log_power = minimize(bound, log_power, (reward,), "SLSQP", jac=True, bounds=limits, tol=1e-2).x
+        power = np.exp(log_power)
+        reward = weight * own * power / (1 + gains @ power)
+    return power
+
+
+def allocators():
+    cases = problems()
+    methods = {"greedy": greedy, "slsqp": scale_with_slsqp, "scale": ALLOCATORS["scale"]}
+    seconds = race({name: lambda m=method: [m(*case) for case in cases] for name, method in methods.items()})
+    report("one allocation on 30 links", seconds["greedy"] / STATES, "SCALE by SLSQP", seconds["slsqp"] / STATES, 100)
+    report(
+        "one allocation on 30 links", seconds["greedy"] / STATES, "30-start SCALE in numba", seconds["scale"] / STATES
+    )
+    means = {
+        name: np.mean([value(*case[:3], method(*case)) for case in cases])
+        for name, method in (ALLOCATORS | methods).items()
+    }
+    verdict = "met" if means["greedy"] >= means["scale"] else "MISSED"
+    print("mean objective:", ", ".join(f"{name} {mean:.2f}" for name, mean in means.items()), end="")
+    print(f" (greedy no lower than 30-start scale: {verdict})")
+
+
+def real_time():
+    cosim.run("radio-mesh", set={"duration": "10 ms", "control.iterations": 4000})  # loads the compiled kernels
+    with tempfile.TemporaryDirectory() as folder:
+        began = time.perf_counter()
+        recording = cosim.run("radio-mesh", output=Path(folder) / "mesh.h5")
+        seconds = time.perf_counter() - began
+        carried = recording.summary["mesh"]["throughput_bps"] / recording.summary["mesh"]["offered_bps"]
+        slots = len(recording["mesh.offered_bits"])
+    assert carried > 0.97, f"the network delivered only {carried:.0%} of its traffic"
+    report("radio-mesh at 1 ms slots, with its design and recording", seconds, "real time", slots / 1000, 1)
+
+
+def designs():
+    settings = {"duration": "1 ms", "control.iterations": 20_000}
+    rates = {
+        name: cosim.run("radio-mesh", set=settings | {"control.allocator": name})["control.planned_rate_bps"].iloc[0]
+        for name in ("scale", "high_sinr", "greedy")
+    }
+    share = 100 * rates["high_sinr"] / rates["scale"]
+    for link, published in {
+        "1>2": 3.9,
+        "2>1": 5.2,
+        "4>2": 5.2,
+        "2>3": 11.7,
+        "4>3": 14.7,
+        "2>4": 5.2,
+        "4>5": 14.4,
+        "2>5": 15.9,
+    }.items():
+        print(f"link {link}: high-SINR rate is {share[link]:.1f}% of SCALE's (published {published}%)")
+    print(f"all 30 links: {share.min():.1f}% to {share.max():.1f}%")
+    print(f"greedy's link rates sum to {100 * rates['greedy'].sum() / rates['scale'].sum():.1f}% of SCALE's")
+
+
+if __name__ == "__main__":
+    if "--designs" in sys.argv:
+        designs()
+    else:
+        allocators()
+        real_time()
