@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import json
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from datetime import UTC, datetime
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .clock import DECIDE, Timeline
 from .component import Controller
@@ -103,6 +103,18 @@ class Assembly:
         scenario.raise_problems()
         self.schedule.refresh()
         self.timeline.events = [(change.time_ns, partial(self.fire, change)) for change in self.changes]
+
+    def facts(self) -> dict[str, Mapping[str, Any]]:
+        """Return each component's constants for the recording."""
+        found: dict[str, Mapping[str, Any]] = {}
+
+        def collect(member: Member) -> None:
+            found[member.name] = dict(member.component.facts())
+
+        for member in self.members.values():
+            self._attempt(member, partial(collect, member))
+        self.scenario.raise_problems()
+        return found
 
     def set_up(self, name: str, key: str | None) -> Member:
         """Return a member that another one needs, setting it up first."""

@@ -34,10 +34,9 @@ def deferred_interrupt(request_stop: Callable[[], bool]) -> Iterator[None]:
 
 @contextmanager
 def manual_collection() -> Iterator[None]:
-    """Stop automatic garbage collection, and set what exists aside so that collecting between steps is quick."""
+    """Stop automatic garbage collection, so that the run can collect between its steps."""
     enabled = gc.isenabled()
     gc.disable()
-    gc.freeze()
     try:
         yield
     finally:

@@ -70,6 +70,12 @@ class Slot:
         return self.writer.tasks.get(phase) or self.writer.tasks[self.writer.main_phase]
 
     @property
+    def resting(self) -> Any:
+        """What this input holds where no wire feeds it."""
+        assert isinstance(self.port, Input)
+        return next(value for value in (self.constant, self.port.default, 0.0) if value is not None)
+
+    @property
     def wakes(self) -> bool:
         """Whether a change of this input wakes its component."""
         assert isinstance(self.port, Input)
@@ -108,6 +114,7 @@ class Member:
         self.block: NDArray[np.float64] = _NOTHING
         self.settled: dict[str, Any] = {}
         self.retuned: set[str] = set()
+        self.told_unwired: set[str] = set()
         self.errors_held = 0
         defined = {phase: getattr(component, name, None) for phase, name in enumerate(METHODS)}
         self.tasks = {phase: Task(self.name, phase, call) for phase, call in defined.items() if callable(call)}
@@ -234,13 +241,16 @@ class Member:
 
     def wired(self, port: str) -> bool:
         """See `Component.wired`."""
-        by_event = any((change.member, change.port) == (self, port) for change in self.assembly.planned)
-        slot = self.inputs.get(port)
+        slot, given = self.inputs.get(port), self.entry.common.inputs.get(port)
         if slot is not None and self.assembly.wired:
-            return by_event or bool(slot.wires) or slot.constant is not None
-        given = self.entry.common.inputs.get(port)
-        from_disabled = isinstance(given, str) and given.partition(".")[0] in self.assembly.scenario.disabled
-        return by_event or (given is not None and not from_disabled)
+            found = bool(slot.wires) or slot.constant is not None
+        else:
+            from_disabled = isinstance(given, str) and given.partition(".")[0] in self.assembly.scenario.disabled
+            found = given is not None and not from_disabled
+        if found or any((change.member, change.port) == (self, port) for change in self.assembly.planned):
+            return True
+        self.told_unwired.add(port)
+        return False
 
     def stream(self, name: str) -> np.random.Generator:
         """See `Component.stream`."""
@@ -277,7 +287,7 @@ class Member:
         allowed = slot.port.forecast or getattr(self.component, "forecast", None) in ("perfect", "noisy")
         if isinstance(self.component, Controller) and not (allowed or self.assembly.finished):
             raise InputError(f"a controller sees the future of '{port}' only with forecast = \"perfect\"")
-        level = np.broadcast_to(slot.port.default or 0.0 if slot.constant is None else slot.constant, slot.size)
+        level = np.broadcast_to(slot.resting, slot.size)
         means = np.tile(level.astype(float), (len(edges) - 1, 1))
         for time_ns, value in slot.changes:
             means += np.outer(np.clip((edges[1:] - time_ns) / np.diff(edges), 0.0, 1.0), value - level)

@@ -98,6 +98,11 @@ class Pacer:
         self.speed = speed
         self._changed.set()
 
+    @property
+    def started(self) -> bool:
+        """Whether the wall clock is running."""
+        return self._origin is not None
+
     def restart(self) -> None:
         """Count deadlines from the end of the next instant, which runs unpaced and so warms everything up."""
         self._origin = self._began_ns = None

@@ -1,7 +1,7 @@
 """What a component declares: its ports, its state and its tables."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -21,6 +21,10 @@ class Port:
     def __init__(self, unit: str, size: int | Literal["any"] | None, phase: Phase | None, dtype: type, doc: str):
         if dtype not in (float, complex):
             raise TypeError("a port's dtype is float or complex")
+        if phase is not None and phase not in get_args(Phase):
+            raise TypeError(f"a port's phase is one of {', '.join(get_args(Phase))}, not '{phase}'")
+        if not isinstance(unit, str):
+            raise TypeError(f'a port takes its unit first, as text such as "kW" or "", not {unit!r}')
         self.unit = unit
         self.size = size
         self.phase = phase

@@ -93,7 +93,7 @@ def _allocate(member: Member, wires: Iterable[Wire]) -> None:
         source, target = wire.source.port, wire.target.port
         if isinstance(source, Output) and source.initial is None and wire.source.task.phase == DECIDE:
             if isinstance(target, Input) and target.default is not None:
-                wire.source.array[wire.index] = (target.default - wire.offset) / wire.scale
+                wire.source.array[wire.index] = (np.ravel(target.default)[0] - wire.offset) / wire.scale
 
 
 def _reader(wire: Wire, source: NDArray[Any]) -> Callable[[], NDArray[Any]]:
@@ -176,7 +176,7 @@ class Schedule:
         for slot in member.inputs.values():
             assert isinstance(slot.port, Input)
             slot.array = np.zeros(slot.size, slot.port.dtype)
-            slot.array[:] = (slot.port.default or 0.0) if slot.constant is None else slot.constant
+            slot.array[:] = slot.resting
         for slot in member.attached:
             self._readers[slot].append(member.tasks[member.main_phase])
         for slot in member.signals.values():

@@ -145,6 +145,10 @@ class Simulation:
         try:
             if change := plan_change(self._assembly, self.clock.now_ns, key, plain(value)):
                 change.bind()
+                if change.port in change.member.told_unwired:
+                    raise InputError(
+                        "its component was built to do without this input; give it a value in the scenario"
+                    )
                 self._timeline.interventions.append(partial(self._assembly.fire, change))
         except InputError as error:
             raise InputError(f"cannot set {key}: {error}") from None
@@ -224,8 +228,9 @@ class Simulation:
         return not self._stop_requested
 
     def _after_paced(self, pacer: Pacer, now_ns: int) -> None:
-        if now_ns == 0:
+        if not pacer.started:
             self._tick()  # the first flush and the first drawing are the slowest, so they precede the clock's start
+            gc.freeze()  # what exists by now, compiled code included, is left out of the collections between steps
         pacer.end(now_ns)
         next_ns = self._next_ns()
         if next_ns < self._end_ns and (notice := pacer.check_overrun(next_ns)):
@@ -235,7 +240,6 @@ class Simulation:
         if overdue > 1.0 or (overdue > 0 and (pacer.speed is None or pacer.slack_ns(next_ns) > 2e6)):
             self._tick()
             gc.collect()
-            gc.freeze()
 
     def _tick(self) -> bool:
         """Do the chores that go by wall time, and return whether to go on."""

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from .errors import InputError, suggest
 from .matching import ALL, constant_of, fit, index_of, match, match_labels
 from .member import Member, Slot
-from .ports import Input, Output
+from .ports import Input, Output, State
 from .scenario import unknown_component
 from .units import unit_conversion
 
@@ -103,6 +103,8 @@ class Wiring:
             for slot in member.inputs.values():
                 if not member.broken and slot not in self.doubtful:
                     self._settle(slot)
+            for slot in member.slots.values() if not member.broken else ():
+                _check_starting_value(slot)
         return self.wires
 
     def _read_input(self, member: Member, port: str, value: object) -> None:
@@ -280,3 +282,13 @@ def _concatenate(slot: Slot) -> None:
         wire.part, begin = slice(begin, begin + wire.source.size), begin + wire.source.size
     if begin != slot.size:
         raise InputError(f"these signals have {begin} values together, and '{slot}' takes {slot.size}")
+
+
+def _check_starting_value(slot: Slot) -> None:
+    word = "default" if isinstance(slot.port, Input) else "initial"
+    value = getattr(slot.port, word)
+    try:
+        np.empty(slot.size, slot.port.dtype)[:] = value
+    except (ValueError, TypeError):
+        fix = ", or use State(record=False)" if isinstance(slot.port, State) else ""
+        slot.owner.problem("type", f"the {word} value of '{slot.name}' should be one number or {slot.size}{fix}")

@@ -10,7 +10,13 @@ import typer
 from ..errors import InputError, RunError
 from . import catalogue, inspect, new, recordings, reports, running, sweep
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"terminal_width": 100, "max_content_width": 100},
+)
 app.command()(running.run)
 app.command()(running.check)
 app.command("list")(catalogue.list_)
@@ -35,7 +41,9 @@ def _version(asked: bool) -> None:
 
 @app.callback()
 def _cosim(
-    version: Annotated[bool, typer.Option("--version", callback=_version, is_eager=True, help="Show it.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
 ) -> None:
     """Co-simulate power grids, radio networks and their controllers. Start with: cosim run district-day"""
     from .console import Notices

@@ -12,7 +12,7 @@ def list_(
     kind: Annotated[str | None, typer.Argument(metavar="[TYPE]", help="A component type, or file.py:Class.")] = None,
     as_json: Json = False,
 ) -> None:
-    """List bundled scenarios and component types, or show one type's parameters and ports."""
+    """List scenarios and component types, or describe one."""
     import json
 
     from ..discovery import bundled_scenarios, load_type, registered

@@ -6,7 +6,7 @@ import logging
 import sys
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, redirect_stdout
 from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
@@ -15,6 +15,8 @@ from rich.text import Text
 
 if TYPE_CHECKING:
     from ..simulation import Simulation
+
+_STARTING = "Starting (a first run compiles its kernels)"
 
 
 def _console(stderr: bool) -> Console:
@@ -77,6 +79,19 @@ def show_summary(summary: Mapping[str, Mapping[str, Any]], timing: Mapping[str, 
 
 
 @contextmanager
+def starting(quiet_output: bool) -> Iterator[None]:
+    """Show that a run is being built. With `quiet_output`, what plug-ins print stays out of standard output."""
+    console = _console(True)
+    with console.status(_STARTING) if console.is_terminal else nullcontext(), plugin_output(quiet_output):
+        yield
+
+
+def plugin_output(to_stderr: bool) -> AbstractContextManager[object]:
+    """Send what plug-ins print to standard error, if standard output is for JSON."""
+    return redirect_stdout(sys.stderr) if to_stderr else nullcontext()
+
+
+@contextmanager
 def progress(simulation: Simulation) -> Iterator[None]:
     """Show simulated time and the time left: as a bar on a terminal, and as a line now and then elsewhere."""
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
@@ -84,8 +99,8 @@ def progress(simulation: Simulation) -> Iterator[None]:
     clock, console = simulation.clock, _console(True)
     columns = (TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeRemainingColumn(), "left")
     # Drawing happens between steps, never from a thread that could hold up a paced one.
-    bar = Progress(*columns, console=console, auto_refresh=False, transient=True, disable=not console.is_terminal)
-    task = bar.add_task("", total=clock.duration_ns, completed=clock.now_ns)
+    bar = Progress(*columns, console=console, auto_refresh=False, transient=True, redirect_stdout=sys.stdout.isatty())
+    task = bar.add_task(_STARTING, total=clock.duration_ns, completed=clock.now_ns)
     began, first_ns = time.perf_counter(), clock.now_ns
     shown = began
 

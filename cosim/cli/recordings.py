@@ -9,7 +9,7 @@ from .running import Force, Json, RecordingFile
 
 
 def info(recording: RecordingFile, as_json: Json = False) -> None:
-    """Show what a recording holds: its status, signals, notices and summary."""
+    """Show a recording's status, signals, notices and summary."""
     import json
 
     from ..selection import format_bytes

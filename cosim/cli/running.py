@@ -19,7 +19,10 @@ RecordingFile = Annotated[Path, typer.Argument(metavar="FILE.h5", help="A record
 Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key, such as pv.count=50.")
 ]
-Output = Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE.h5", help="Where to record.")]
+Output = Annotated[
+    Path | None,
+    typer.Option("--output", "-o", metavar="FILE.h5", help="Where to record; by default in the folder recordings."),
+]
 Force = Annotated[bool, typer.Option("--force", help="Overwrite the output if it exists.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
 Speed = Annotated[float | None, typer.Option(metavar="X", help="Tie the clock to the wall; 1 is real time.")]
@@ -42,15 +45,19 @@ def _free_path(name: str) -> Path:
 
 
 def _execute(
-    simulation: Simulation, speed: float | None, on_overrun: Literal["catch-up", "slip", "stop"], live: bool
+    simulation: Simulation,
+    speed: float | None,
+    on_overrun: Literal["catch-up", "slip", "stop"],
+    live: bool,
+    as_json: bool,
 ) -> BaseException | None:
     """Run with a progress bar, and return what cut the run short, if anything."""
     from contextlib import ExitStack
 
-    from .console import progress
+    from .console import plugin_output, progress
 
     try:
-        with simulation, ExitStack() as stack:
+        with plugin_output(as_json), simulation, ExitStack() as stack:
             if live:
                 from ..live import serve
 
@@ -97,19 +104,21 @@ def run(
     as_json: Json = False,
     force: Force = False,
 ) -> None:
-    """Run a scenario and record it, by default in the folder recordings."""
+    """Run a scenario and record it."""
     from ..pacing import check_speed
     from ..simulation import Simulation
+    from .console import starting
 
     check_speed(speed)
     name = Path(scenario).stem
     path = output or (Path("recordings", f"{name}.h5") if force else _free_path(name))
-    simulation = Simulation(scenario, path, set=settings_of(set_), seed=seed, force=force, profile=profile)
-    _conclude(simulation, path, _execute(simulation, speed, on_overrun, live), as_json)
+    with starting(as_json):
+        simulation = Simulation(scenario, path, set=settings_of(set_), seed=seed, force=force, profile=profile)
+    _conclude(simulation, path, _execute(simulation, speed, on_overrun, live, as_json), as_json)
 
 
 def check(scenario: Scenario, set_: Settings = None) -> None:
-    """List every problem in a scenario without running it, and estimate the size of its recording."""
+    """List a scenario's problems, and estimate its recording's size."""
     from ..selection import format_bytes
     from ..simulation import Simulation
     from ..storage.writer import check_room
@@ -143,11 +152,11 @@ def replay(
     as_json: Json = False,
     force: Force = False,
 ) -> None:
-    """Run a recording again from the data stored in it, as it was or with other settings."""
+    """Run a recording again, as it was or with other settings."""
     from ..pacing import check_speed
     from ..replays import start_replay
     from ..storage.recording import Recording
-    from .console import show
+    from .console import show, starting
 
     check_speed(speed)
     if tolerance is not None and not tolerance >= 0:
@@ -158,8 +167,9 @@ def replay(
     with tempfile.TemporaryDirectory(prefix="cosim-") as scratch:
         kept = output or (None if verify else _free_path(f"{recording.stem}-replay"))
         path = kept or Path(scratch, "replay.h5")
-        simulation = start_replay(original, settings_of(set_), force, trust, path)
-        failure = _execute(simulation, speed, on_overrun, live)
+        with starting(as_json):
+            simulation = start_replay(original, settings_of(set_), force, trust, path)
+        failure = _execute(simulation, speed, on_overrun, live, as_json)
         if not verify or failure is not None:
             return _conclude(simulation, kept, failure, as_json)
         again = Recording(path)
@@ -176,10 +186,11 @@ def replay(
 
 
 def resume(recording: RecordingFile, trust: Trust = False, as_json: Json = False) -> None:
-    """Continue an interrupted or killed run from its checkpoint, in the same file."""
+    """Continue an interrupted or killed run from its checkpoint."""
     from ..replays import start_resume
-    from .console import say
+    from .console import say, starting
 
-    simulation = start_resume(recording, trust)
+    with starting(as_json):
+        simulation = start_resume(recording, trust)
     say("notice", f"continuing from {simulation.clock.local(simulation.clock.now_ns).isoformat(sep=' ')}", "yellow")
-    _conclude(simulation, recording, _execute(simulation, None, "catch-up", False), as_json)
+    _conclude(simulation, recording, _execute(simulation, None, "catch-up", False, as_json), as_json)

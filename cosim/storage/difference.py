@@ -22,9 +22,9 @@ def first_difference(one: Recording, other: Recording, tolerance: float) -> str 
         return f"at {one._clock.local(time_ns).isoformat()}, {text}"
     if lone := sorted(set(one) ^ set(other)):
         return f"'{lone[0]}' is in only one of them"
+    if one.status != "complete" or other.status != "complete":
+        return None  # the summary and last table rows of a run that was cut short may come from half an instant
     ours, theirs = one.summary, other.summary
-    if not (ours and theirs):
-        return None  # a run that died has no summary, and its tables lack the rows written at the end
     for table in one.tables:
         place = "tables/" + table.replace(".", "/")
         columns = other._columns(place)

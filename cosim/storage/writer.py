@@ -162,6 +162,7 @@ class Writer:
         self.steps = Table({"time": "time", "lateness_ms": "ms", "work_ms": "ms"})
         if mode != "append":
             check_room(assembly, path)
+        facts = assembly.facts()  # which may fail, so it comes before the file is touched
         if path.exists() and any(map(path.samefile, assembly.scenario.document.files.kept)):
             raise InputError(f"{path} is an input of this scenario; choose another file for the recording")
         try:
@@ -176,7 +177,7 @@ class Writer:
         self.h5 = h5py.File(self.file, "r+" if mode == "append" else "w", rdcc_nbytes=0, **options)
         try:
             if mode != "append":
-                self._describe()
+                self._describe(facts)
             self._open_buffers()
         except BaseException:
             self.close()
@@ -187,7 +188,7 @@ class Writer:
         own = {f"tables/{member.name}/{name}": table for member in members for name, table in member.tables.items()}
         return {"log": self.assembly.log, "steps": self.steps} | own
 
-    def _describe(self) -> None:
+    def _describe(self, facts: Mapping[str, Any]) -> None:
         assembly, scenario, h5 = self.assembly, self.assembly.scenario, self.h5
         h5.attrs.update(
             format_version=FORMAT_VERSION,
@@ -199,7 +200,7 @@ class Writer:
         )
         h5["scenario"] = _clean(scenario.document.toml())
         h5["versions"] = json.dumps(_versions())
-        h5["facts"] = to_json({name: member.component.facts() for name, member in assembly.members.items()})
+        h5["facts"] = to_json(facts)
         h5.create_dataset("checkpoint", (0,), np.uint8, maxshape=(None,), chunks=(2**14,))
         for name, member in assembly.members.items():
             self._describe_component(member, assembly.selection[name])

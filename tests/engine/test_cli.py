@@ -108,3 +108,11 @@ def test_list(day, cli):
 def test_help_imports_no_numerical_library():
     code = "import sys, cosim.cli; print({'numpy', 'pydantic', 'h5py', 'pandas'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
+
+
+def test_what_a_plug_in_prints_stays_out_of_the_json(day, cli):
+    parts = day.parent / "parts.py"
+    parts.write_text(parts.read_text() + "        print('step')\n\nprint('loaded')\n")
+    result = cli("run", day, "--json")
+    assert json.loads(result.stdout)["status"] == "complete"
+    assert result.stderr.count("step") == 120

@@ -256,3 +256,20 @@ def test_unrecorded_state_keeps_an_inputs_value_not_its_memory(scenario):
     events = [{"at": "1 s", "set": {"c.inputs.p_kw": 5}}]
     recording = cosim.run(scenario(c={"type": Change, "inputs": {"p_kw": 1}}, events=events))
     assert list(recording["c.rise_kw"].iloc[:, 0]) == [1, 4, 0]
+
+
+def test_an_input_that_its_component_does_without_cannot_be_set_later(scenario):
+    class Thrifty(Fleet):
+        def initialize(self):
+            self._listens = self.wired("p_set_kw")
+
+    with pytest.raises(InputError, match="give it a value in the scenario"):
+        Simulation(scenario(f={"type": Thrifty})).set("f.inputs.p_set_kw", 1)
+
+
+def test_an_initial_value_of_the_wrong_size_is_bad_input(scenario):
+    class Remembering(Count):
+        past = State("kW", initial=[1, 2, 3])
+
+    with pytest.raises(InputError, match="the initial value of 'past' should be one number or 2"):
+        Simulation(scenario(f={"type": Fleet}, c={"type": Remembering, "controls": "f"}))
