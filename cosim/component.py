@@ -198,7 +198,8 @@ class Component:
 
     def age(self, port: str) -> NDArray[np.float64]:
         """Return, per element, the seconds since `written_ns`, or since the start if nothing has come yet."""
-        return np.divide(self.clock.now_ns - np.maximum(self.written_ns(port), 0), SECOND, dtype=np.float64)
+        seconds: NDArray[np.float64] = (self.clock.now_ns - np.maximum(self.written_ns(port), 0)) / SECOND
+        return seconds
 
     def future(self, port: str, edges_ns: NDArray[np.int64]) -> NDArray[np.float64]:
         """Return the true mean of an input over each interval between `edges_ns`, as intervals x elements.

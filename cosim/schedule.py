@@ -228,7 +228,7 @@ class Schedule:
             carrier = self._carriers[key] = Carrier(link.routes[-1], link, member.row, target.task, self.timeline)
             if status:
                 self.watches.append(Watch(source.array, [source.owner.row]))
-                source.task.after += [self.watches[-1].check, lambda: source.owner.row.due and carrier.send()]
+                source.task.after += [self.watches[-1].check, partial(_send_if_due, source.owner.row, carrier)]
             else:
                 source.task.after.append(carrier.send)
             target.task.before.append(carrier.receive)
@@ -247,6 +247,11 @@ class Schedule:
                 carrier.forward.append(copy)
                 self.copies.append(copy)
         carrier.held.append(held)
+
+
+def _send_if_due(row: Task, carrier: Carrier) -> None:
+    if row.due:
+        carrier.send()
 
 
 def _refuse_nan(array: NDArray[Any], slot: Slot) -> None:
