@@ -65,7 +65,8 @@ def plot(recording: Recording, *signals: str, start: object = None, end: object 
         for value, _ in chart.limits:
             made.add_hline(value, row=row, col=1, line={"color": "#dc2626", "width": 1, "dash": "dash"})
         made.update_yaxes(title=_text(chart.unit), type="log" if chart.log else "linear", row=row)
-        made.update_layout({legend: {"y": made.get_subplot(row, 1).yaxis.domain[1], "tracegroupgap": 0}})
+        top = made.get_subplot(row, 1).yaxis.domain[1]
+        made.update_layout({legend: {"y": top, "yanchor": "top", "tracegroupgap": 0}})
     zone = recording.timezone if len(offsets) == 1 else f"{offsets[0][2]} throughout, though the clocks change"
     made.update_xaxes(title=_text(f"Time ({zone})"), row=len(charts))
     return made.update_layout(template="plotly_white", height=height + 110, hovermode="x", margin={"t": 40, "b": 60})

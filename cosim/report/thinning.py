@@ -98,3 +98,15 @@ def outline(x: NDArray[Any], y: NDArray[Any], most: int) -> NDArray[np.intp]:
     groups = np.array_split(np.argsort(x, kind="stable"), most // 2)
     low, high = np.where(np.isnan(y), np.inf, y), np.where(np.isnan(y), -np.inf, y)
     return np.unique([index for g in groups for index in (g[low[g].argmin()], g[high[g].argmax()])])
+
+
+def join_spans(rows: NDArray[Any], begin: Times, end: Times, most: int) -> tuple[NDArray[np.intp], Times]:
+    """Close the shortest gaps between the spans of each row, until `most` spans are left, or one a row.
+
+    Returns the index of the span with which each joined one begins, and where it ends.
+    """
+    order = np.lexsort((begin, rows))
+    gaps = np.where(rows[order[1:]] == rows[order[:-1]], begin[order[1:]] - end[order[:-1]], np.inf)
+    widest = np.argsort(-gaps, kind="stable")[: max(most - 1, int(np.isinf(gaps).sum()))]
+    firsts = np.concatenate([[0], np.sort(widest) + 1])
+    return order[firsts], np.maximum.reduceat(end[order], firsts)

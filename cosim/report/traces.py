@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .panel import DataLayer, Panel, SignalLayer
 from .runs import Run
-from .thinning import Rows, Times, means, outline, rates, thin
+from .thinning import Rows, Times, join_spans, means, outline, rates, thin
 
 INK = "#0f172a"
 MOST_LINES = 8
@@ -164,10 +164,12 @@ def _given(layer: DataLayer, panel: Panel, run: Run, intervals: int, remarks: li
     if layer.kind == "spans":
         begin, end = _nanoseconds(layer.x, run), _nanoseconds(layer.y, run)
         shown = np.flatnonzero((end >= run.first_ns) & (begin < run.last_ns))
+        end = end[shown]
         if len(shown) > MOST_MARKS:
-            remarks.append(f"Only the first {MOST_MARKS:,} of {len(shown):,} are drawn; see others with --start.")
-        shown = shown[:MOST_MARKS]
-        trace.x, trace.x2 = begin[shown] / 1e9, end[shown] / 1e9
+            remarks.append("The closest bars are joined; --start and --end show a stretch in full.")
+            firsts, end = join_spans(np.array(layer.names, str)[shown], begin[shown], end, MOST_MARKS)
+            shown = shown[firsts]
+        trace.x, trace.x2 = begin[shown] / 1e9, end / 1e9
     elif layer.kind == "line" and panel.x is None:
         times, y = _nanoseconds(layer.x, run), plain(np.asarray(layer.y))
         shown = np.argsort(times, kind="stable")

@@ -57,11 +57,15 @@ def until(condition, step=lambda: None):
 
 def test_the_page_follows_and_steers_a_run_without_changing_it(waves, visit, tmp_path):
     scenario = waves("2 h", "1 s", names=["a", HOSTILE], noise=0.1)
+    scenario["components"] |= dict.fromkeys(("x1", "x2"), waves()["components"]["wave"])
     with running(scenario, tmp_path, "--speed", "20") as (process, address), visit(address) as page:
         plot = page.get_by_role("img", name="wave.seconds")
         until(lambda: plot.evaluate("plot => plot.data?.[0].y.length ?? 0") > 10)
-        page.get_by_role("img", name="Lateness").wait_for()
-        assert HOSTILE in page.locator(".legend").first.inner_text()
+        assert page.locator("h3").all_inner_texts()[-1].startswith("Lateness")
+        assert page.get_by_role("img", name="x2.seconds").count() == 0
+        page.select_option("#signal", "x2.seconds")
+        page.get_by_role("img", name="x2.seconds").wait_for()
+        assert HOSTILE in page.inner_text("#charts")
         assert page.locator("img").count() == 0
 
         page.click("#pause")

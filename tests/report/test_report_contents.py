@@ -3,6 +3,7 @@
 import base64
 import json
 import re
+import shutil
 import subprocess
 import sys
 import tracemalloc
@@ -130,6 +131,8 @@ def test_runs_that_are_not_complete_say_so(waves, report, tmp_path):
         page = report(simulation.recording)
         assert "is still running" in page.text
         assert len(page.charts["wave.level"]["traces"][0]["x"]) == 60
+        shutil.copy(tmp_path / "cut.h5", tmp_path / "abandoned.h5")  # as a writer that is killed now leaves it
+    assert "was cut short at 2024-06-21 12:10:00" in report(cosim.load(tmp_path / "abandoned.h5")).text
     assert "was interrupted at 2024-06-21 12:10:00" in report(simulation.recording).text
 
 

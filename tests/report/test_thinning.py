@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cosim.report.thinning import means, outline, rates, thin
+from cosim.report.thinning import join_spans, means, outline, rates, thin
 
 
 def signal(seed, rows, columns=3):
@@ -71,3 +71,12 @@ def test_an_outline_of_many_points_has_the_outliers():
     kept = outline(x, y, 100)
     assert len(kept) <= 100
     assert {17, 4000} <= set(kept)
+
+
+@pytest.mark.parametrize(
+    ("most", "expected"), [(3, [("a", 0, 20), ("a", 90, 95), ("b", 1, 9)]), (1, [("a", 0, 95), ("b", 1, 9)])]
+)
+def test_the_closest_spans_of_a_row_are_joined_first(most, expected):
+    rows, begin, end = np.array(list("abaab")), np.array([90, 1, 0, 12, 5]), np.array([95, 2, 10, 20, 9])
+    firsts, ends = join_spans(rows, begin, end, most)
+    assert list(zip(rows[firsts], begin[firsts], ends, strict=True)) == expected
