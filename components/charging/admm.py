@@ -71,7 +71,7 @@ def coordinate(
     clipped = _clip(offers @ gain.T + offset, radius)
     gradient = (problem.price + problem.slope * problem.base_kw)[:, None] * supply
 
-    limit, used, converged = rounds or ADMM_ROUNDS, 0, False
+    limit, used, converged, hold_until = rounds or ADMM_ROUNDS, 0, False, 0
     while used < limit and not converged:
         normal = np.eye(len(supply)) + (gain.conj().T @ gain).real + problem.slope / penalty * np.outer(supply, supply)
         inverse = np.linalg.inv(normal)
@@ -107,7 +107,8 @@ def coordinate(
             gain, offset, radius = _unit_rows(problem.limits.only(rows))
             clipped = np.hstack([clipped, _clip(offers @ gain.T + offset, radius)[:, -len(fresh) :]])
             row_debts = np.hstack([row_debts, np.zeros((len(hours), len(fresh)))])
-        elif not converged and not 0.2 < (balance := (primal + 1e-12) / (dual + 1e-12)) < 5:
+        elif not converged and used >= hold_until and not 0.2 < (balance := (primal + 1e-12) / (dual + 1e-12)) < 5:
+            hold_until = used + used // 2  # a penalty that keeps changing can set the iterates swinging for good
             wanted = penalty * np.clip(np.sqrt(balance), 0.2, 5.0)
             change = float(np.clip(wanted, 1e-4 * marginal / typical_kw, 1e4 * marginal / typical_kw)) / penalty
             penalty, debts, row_debts = penalty * change, debts / change, row_debts / change

@@ -43,6 +43,7 @@ class Residential(_Model):
     """One car for each port, home once a day. The defaults are L. Zhang's (2019) fit to a US travel survey."""
 
     model: Literal["residential"]
+    """The model: "residential" takes the keys up to `max_kwh`, and "poisson" those from `per_day` on."""
     arrival_hour: _Hour = 17.47
     """The mean local hour of plugging in."""
     arrival_spread_h: _NotNegative = 3.41
@@ -83,6 +84,7 @@ class Poisson(_Model):
     """Cars that arrive independently at a rate that follows the local hour, with log-normal stays and requests."""
 
     model: Literal["poisson"]
+    """The model: "residential" takes the keys up to `max_kwh`, and "poisson" those from `per_day` on."""
     per_day: Annotated[float, Field(gt=0, le=1e6)]
     """The mean number of arrivals in a day."""
     profile: Literal["workplace", "public"] | list[_NotNegative] = "public"

@@ -20,7 +20,11 @@ _FALLBACKS = {"steady": model.STEADY, "full": model.FULL, "off": model.OFF}
 
 
 def _as_table(arrivals: object) -> object:
-    return {"model": arrivals} if isinstance(arrivals, str) else arrivals
+    table = {"model": arrivals} if isinstance(arrivals, str) else arrivals
+    if isinstance(table, dict) and table.get("model") not in ("residential", "poisson"):
+        example = '{ model = "poisson", per_day = 40, profile = "workplace" }'
+        raise ValueError(f'its model should be "residential" or "poisson", as in {example}')
+    return table
 
 
 class EvChargers(RecordedSite):

@@ -275,7 +275,11 @@ class EvScheduler(SchedulerSettings):
     def _network_problem(self, cars: Requests, ports: Ints, base_kw: Floats, price: Floats, slope: float) -> Dispatch:
         feeder, margin = self._feeder, self.voltage_margin_pu
         if self._model["switches"] != feeder.switches:
-            self._model, self._last = feeder_view.linear_model(feeder, self._fleet, self._generators), None
+            try:
+                self._model, self._last = feeder_view.linear_model(feeder, self._fleet, self._generators), None
+            except InputError as error:
+                self.notice(f"plans keep the model from before the switching, because {error}")
+                self._model["switches"] = dict(feeder.switches)
         model = self._model
         p_now_kw = np.concatenate([np.zeros(0), *(fleet.p_kw for fleet in self._generators)])
         u_now = np.concatenate(

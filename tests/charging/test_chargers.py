@@ -223,6 +223,7 @@ def test_reading_options_reach_the_reader(site):
         ({"arrivals": "residential"}, "either sessions"),
         ({"sessions": None, "arrivals": "residential"}, "count"),
         ({"sessions": None, "arrivals": "residential", "count": 2, "timezone": "UTC"}, "belongs to records"),
+        ({"sessions": None, "arrivals": "workplace"}, 'model = "poisson", per_day'),
         ({"sessions": "absent.csv"}, "absent.csv"),
         ({"max_kw": [1, 2, 3]}, "3 values for 2 stations"),
         ({"min_kw": 9}, "above max_kw"),

@@ -20,6 +20,7 @@ FLEETS = {
     "ieee13": (["611.3", "652.1", "646.2.3"], ["675"]),
     "ieee123": (["114.1", "85.3", "96.2", "15.3"], ["65", "108"]),
 }
+BANDS = {"ieee13": (0.965, 1.1), "ieee123": (0.985, 1.098)}
 WIRES = {"base_load_kw": "feeder.load_kw", "feeder_v_pu": "feeder.v_pu", "feeder_loading_pct": "feeder.loading_pct"}
 
 
@@ -45,16 +46,20 @@ def day_ahead(request):
         generation = feeder_view.generation_ahead([units], np.zeros(len(units.labels)), np.arange(1.0, 13))
     rng, count = np.random.default_rng(0), len(model["place"])
     stay = rng.uniform(0, 3, count), rng.uniform(8, 12, count)
-    cars = Requests(np.arange(13.0), *stay, np.full(count, 150.0), rng.uniform(200, 400, count))
+    cars = Requests(np.arange(13.0), *stay, np.full(count, 200.0), rng.uniform(250, 450, count))
     idle = np.zeros(model["v_gain"].shape[1])
-    limits = feeder_view.limits_ahead(model, (0.97, 1.1), 1.1, v_pu, None, idle, peak_kw / 2, peak_kw * SHAPE)
+    limits = feeder_view.limits_ahead(model, BANDS[request.param], 1.1, v_pu, None, idle, peak_kw / 2, peak_kw * SHAPE)
     return Dispatch(cars, model["place"], peak_kw * SHAPE, PRICE, 1e-5, generation, limits), len(model["nodes"])
 
 
 def plain_optimum(problem):
-    """The problem written out directly, with every request a hard constraint."""
-    cars, generation, (gain, offset, radius) = problem.cars, problem.generation, problem.limits
-    plan, output = cp.Variable(cars.capacity_kwh().shape, nonneg=True), cp.Variable(generation.low.shape)
+    """The problem written out directly, with every request a hard constraint.
+
+    Clarabel loses accuracy on the hundreds of limits out of reach; the test checks the plans against all of them.
+    """
+    cars, generation = problem.cars, problem.generation
+    gain, offset, radius = problem.limits.only(problem.limits.reachable(*problem.bounds()))
+    plan, output = 100 * cp.Variable(cars.capacity_kwh().shape, nonneg=True), 100 * cp.Variable(generation.low.shape)
     u = cp.hstack([plan @ np.eye(problem.places)[problem.place], output])
     parts = [cp.vec(u @ part(gain).T + part(offset), order="C") for part in (np.real, np.imag)]
     supply = problem.base_kw + cp.sum(plan, axis=1) - cp.sum(output[:, : output.shape[1] // 2], axis=1)

@@ -48,6 +48,16 @@ def check_any_visits(site, seed, scheduler, limited):
     min_kw, taper_kwh = rng.choice([0, 1.4]), rng.choice([0, 2.0])
     chargers = {"max_kw": max_kw.tolist(), "min_kw": min_kw, "taper_kwh": taper_kwh, "efficiency": efficiency}
     scenario = site(visits, scheduler, others={"base": BASE, "tariff": TARIFF}, site_limit_kw=limit_kw, **chargers)
+    if scheduler.get("method") == "network_admm":
+        feeder = {
+            "type": "feeder",
+            "network": "ieee13",
+            "regulators": "fixed",
+            "taps": 4,
+            "inputs": {"load_scale": 0.5},
+        }
+        scenario["components"]["feeder"] = feeder
+        scenario["components"]["ev"]["feeder"] = "feeder"
     recording = cosim.run(scenario)
     power, table, figures = recording["ev.p_kw"], recording["ev.visits"], recording.summary["ev"]
     time = seconds(power.index)
@@ -88,6 +98,12 @@ def test_every_car_balances_keeps_its_limits_and_is_served_if_it_can_be(site, sc
 @pytest.mark.parametrize("limited", [False, True])
 def test_the_same_holds_for_mpc(site, limited):
     check_any_visits(site, 1, VALLEY | {"method": "mpc", "slot": "2 h", "every": "2 h"}, limited)
+
+
+@pytest.mark.parametrize("limited", [False, True])
+def test_the_same_holds_for_admm_with_lost_updates(site, limited):
+    wires = {"base_load_kw": "feeder.load_kw", "feeder_v_pu": "feeder.v_pu"}
+    check_any_visits(site, 2, {"method": "network_admm", "loss": 0.3, "inputs": wires}, limited)
 
 
 @pytest.mark.parametrize(
