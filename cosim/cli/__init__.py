@@ -3,7 +3,7 @@
 import logging
 import os
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -29,6 +29,21 @@ app.command()(running.resume)
 app.command()(reports.compare)
 app.command()(reports.report)
 app.command()(sweep.sweep)
+
+
+@app.command(add_help_option=False, context_settings={"allow_extra_args": True, "ignore_unknown_options": True})
+def train(context: typer.Context) -> None:
+    """Fit the networks for state estimation and forecasting to a recording."""
+    sys.exit(provided_command("train").main(context.args, prog_name="cosim train"))
+
+
+def provided_command(name: str) -> Any:
+    """Load a command that belongs to a domain, which the engine does not import."""
+    from importlib.metadata import entry_points
+
+    single = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+    single.command(name)(entry_points(group="cosim.commands")[name].load())
+    return typer.main.get_command(single)
 
 
 def _version(asked: bool) -> None:
