@@ -1,0 +1,225 @@
+"""The `forecast` component."""
+
+from collections.abc import Callable
+from typing import Annotated, Literal, NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from cosim import Component, Duration, Input, InputError, PerDevice, unit_conversion
+
+from ..devices.load import Load
+from ..devices.playback import Playback, interval_means
+from ..devices.renewable import Renewable
+from ..devices.series import Series
+from ..devices.wind import WindFarm
+from ..devices.wind_model import sample_wind, turbine_power
+from ..grid import GridDevice
+from .arrays import HOUR, SECOND, Floats, Times
+from .sampling import LEAST_ORIGINS, analogues, wandering
+from .slots import ahead, by_slot, hour, inside_run, padded
+
+_SUBSTEPS = 4
+_CHUNK = 2**20
+_KEYS = {"given": ("error_kw", "error_time"), "history": ("history", "lookback", "cycle")}
+_GIVEN = ("expected_kw", "low_kw", "high_kw")
+
+
+class Drawn(NamedTuple):
+    """Each device's mean over the samples, as devices x slots, and the samples as samples x sites x slots."""
+
+    mean: Floats
+    samples: Floats
+
+
+class Forecast(Component):
+    """What a planner may know of a wind farm, a solar fleet or a load: a mean, bounds and samples.
+
+    Only the method "perfect" sees what will happen.
+    """
+
+    of: str
+    """The fleet to forecast."""
+    method: Literal["perfect", "given", "model", "history"]
+    """The true future; the inputs below; the fleet's own random model, from the present wind or about a load's
+    profile; or what followed like moments in recorded history."""
+    error_kw: PerDevice = 0.0
+    """With "given", the standard deviation of normal errors about `expected_kw`."""
+    error_time: Duration = 0.0
+    """The correlation time of those errors."""
+    history: str | None = None
+    """With "history", the series that drives the fleet. Only its rows that have ended are used."""
+    lookback: Annotated[Duration, Field(gt=0)] = 60 * 86_400.0
+    """How much of that history counts."""
+    cycle: Duration = 86_400.0
+    """Moments are alike if a whole number of these apart. With 0, all are."""
+    coverage: Annotated[float, Field(gt=0, le=1)] = 0.9
+    """Bounds that are not given hold this share of the samples."""
+    total_low_kwh: PerDevice | None = None
+    """For a worst case, the least energy in each span of a plan: one value for the fleet together, or one per device."""
+    total_high_kwh: PerDevice | None = None
+    """The most, likewise."""
+
+    expected_kw = Input("kW", 0.0, forecast=True, doc='With "given", each mean; by default midway between the bounds.')
+    low_kw = Input("kW", 0.0, forecast=True, doc='With "given", each lower bound.')
+    high_kw = Input("kW", 0.0, forecast=True, doc='With "given", each upper bound.')
+
+    def setup(self) -> None:
+        self.fleet = fleet = self.component(self.of, GridDevice, key="of")
+        if not isinstance(fleet, Renewable | Load):
+            raise InputError(f"'{self.of}' follows commands; name a wind_farm, a solar or a load", key="of")
+        self.labels, self.nodes = fleet.labels, fleet.nodes
+        self.port = "wanted_kw" if isinstance(fleet, Load) else "available_kw"
+        self.most_kw = np.full(len(self.labels), np.inf) if isinstance(fleet, Load) else fleet.each("rating_kva")
+        self._key = int(self.rng.integers(2**63))
+        for method, keys in _KEYS.items():
+            unused = [key for key in keys if getattr(self, key) != getattr(Forecast, key)]
+            unused += [f"inputs.{port}" for port in _GIVEN if method == "given" and self.wired(port)]
+            for key in unused if method != self.method else ():
+                self.problem(key, f'is for method = "{method}"; remove it')
+        self.bounded = self.wired("low_kw") and self.wired("high_kw")
+        self._error_kw = self.each("error_kw", 0.0)
+        if self.method == "given" and not self.bounded and not self.wired("expected_kw"):
+            raise InputError("missing; give it, or both inputs.low_kw and inputs.high_kw", key="inputs.expected_kw")
+        if self.wired("low_kw") != self.wired("high_kw"):
+            raise InputError("inputs.low_kw and inputs.high_kw go together; give both")
+        modelled = isinstance(fleet, Load) or (isinstance(fleet, WindFarm) and fleet.mean_speed_m_per_s is not None)
+        if self.method == "model" and not modelled:
+            raise InputError(f"""'{self.of}' has no model to draw from; use "history" or "given\"""", key="method")
+        if self.method == "history":
+            self._read_history()
+        self.certain = self.method == "perfect" or (
+            self.method == "given" and not (self.bounded or self._error_kw.any())
+        )
+
+    def _read_history(self) -> None:
+        if self.history is None:
+            raise InputError("missing; name the series that drives the fleet", key="history")
+        series = self.component(self.history, Series, key="history")
+        origin, before = series._origin(), round(self.lookback * SECOND)
+        rows = series._read((origin - before, origin + self.clock.duration_ns), rescaled=True, whole=False)
+        if not rows.dated or rows.starts[0] >= origin:
+            raise InputError(f"'{self.history}' has no dated rows before the run; start the run later", key="history")
+        if rows.values.shape[1] not in (1, len(self.labels)):
+            raise InputError(f"has {rows.values.shape[1]} columns for {len(self.labels)} devices", key="history")
+        self._shares = rows.unit in (None, "", "pu")
+        try:
+            factor = series.scale * (1.0 if self._shares else unit_conversion(str(rows.unit), "kW")[0])
+        except InputError:
+            raise InputError(f"should hold power or shares of the rating, not {rows.unit}", key="history") from None
+        span = -before, self.clock.duration_ns
+        self._past = Playback.of(rows.starts - origin, rows.ends - origin, rows.values * factor, span)
+        self._past.crop(*span)
+
+    def initialize(self) -> None:
+        for first in range(0, self.clock.duration_ns if self.bounded else 0, 1000 * HOUR):
+            edges = inside_run(self, first + np.arange(1001) * HOUR)
+            if (crossed := (self.future("low_kw", edges) > self.future("high_kw", edges)).any(axis=1)).any():
+                raise InputError(f"is above high_kw at {hour(self, edges[crossed.argmax()])}", key="inputs.low_kw")
+
+    def advance(self, now: float) -> None:
+        """A forecast is made when a planner asks for it."""
+
+    def actual(self, edges: Times) -> Floats:
+        """What the fleet really offers or wants, as devices x slots."""
+        return by_slot(self, lambda inside: self.fleet.preview(self.port, inside), edges)
+
+    def draw(self, edges: Times, count: int, gather: Floats, purpose: int = 0) -> Drawn:
+        """Draw samples, and add each up by the matrix `gather` (sites x devices). A certain forecast has just one.
+
+        The draws depend on the seed, the time and the `purpose` alone.
+        """
+        inside = inside_run(self, edges)
+        rng, count = np.random.default_rng([self._key, int(edges[0]), purpose]), 1 if self.certain else count
+        source = {"perfect": self._true, "given": self._given, "model": self._modelled, "history": self._recalled}
+        sample = source[self.method](inside, int(edges[1] - edges[0]), rng)
+        total, parts = np.zeros((len(self.labels), len(inside) - 1)), []
+        size = max(_CHUNK // total.size, 1)
+        for first in range(0, count, size):
+            outcomes = np.clip(sample(min(size, count - first)), self._floor(), self.most_kw[:, None])
+            total += outcomes.sum(axis=0)
+            parts.append(gather @ outcomes)
+        mean = self._centre(inside) if self.method == "given" else total / count
+        return Drawn(padded(mean, edges), padded(np.concatenate(parts), edges))
+
+    def _floor(self) -> float:
+        return 0.0 if self.fleet.generates else -np.inf
+
+    def _true(self, edges: Times, slot_ns: int, rng: np.random.Generator) -> Callable[[int], Floats]:
+        return lambda count: self.actual(edges)[None]
+
+    def bounds(self, edges: Times) -> tuple[Floats, Floats]:
+        """The given bounds, as devices x slots."""
+        return ahead(self, "low_kw", edges), ahead(self, "high_kw", edges)
+
+    def _centre(self, edges: Times) -> Floats:
+        return ahead(self, "expected_kw", edges) if self.wired("expected_kw") else np.mean(self.bounds(edges), axis=0)
+
+    def _given(self, edges: Times, slot_ns: int, rng: np.random.Generator) -> Callable[[int], Floats]:
+        centre = self._centre(edges)
+        low, high = self.bounds(edges) if self.bounded else (np.full(centre.shape, -np.inf), np.inf)
+        if self.bounded and not self._error_kw.any():
+            return lambda count: rng.uniform(low, high, (count, *centre.shape))
+        memory = float(np.exp(-slot_ns / SECOND / self.error_time)) if self.error_time else 0.0
+
+        def sample(count: int) -> Floats:
+            errors = wandering(rng, (count, *centre.shape), memory, np.array(0.0))
+            return np.clip(centre + self._error_kw[:, None] * errors, low, high)
+
+        return sample
+
+    def _modelled(self, edges: Times, slot_ns: int, rng: np.random.Generator) -> Callable[[int], Floats]:
+        fleet, slots, devices = self.fleet, len(edges) - 1, len(self.labels)
+        parts = int(np.clip(slot_ns // fleet.every_ns, 1, _SUBSTEPS))
+        step = slot_ns / SECOND / parts
+
+        def by_slots(values: Floats) -> Floats:
+            means: Floats = values.reshape(len(values), devices, slots, parts).mean(axis=3)
+            return means
+
+        if isinstance(fleet, Load):
+            profile = ahead(fleet, "demand_kw", edges) * ahead(fleet, "scale", edges)
+            variance, memory = np.log1p(fleet.variation**2), float(np.exp(-step / fleet.variation_time))
+
+            def loads(count: int) -> Floats:
+                normal = wandering(rng, (count, devices, slots * parts), memory, np.array(0.0))
+                return profile * by_slots(np.exp(np.sqrt(variance) * normal - variance / 2.0))
+
+            return loads
+        assert isinstance(fleet, WindFarm)
+        rise = (fleet.hub_height_m / (fleet.measured_height_m or fleet.hub_height_m)) ** fleet.shear
+        present = np.array(fleet.hub_speed_m_per_s)
+
+        def winds(count: int) -> Floats:
+            later = sample_wind(
+                rng,
+                (count, slots * parts - 1, devices),
+                every=step,
+                correlation_time=fleet.correlation_time,
+                mean_m_per_s=fleet.each("mean_speed_m_per_s") * rise,
+                shape=fleet.each("weibull_shape"),
+                correlation=fleet.correlation,
+                last_m_per_s=present,
+            )
+            speeds = np.concatenate([np.broadcast_to(present, (count, 1, devices)), later], axis=1)
+            return by_slots(turbine_power(speeds.transpose(0, 2, 1), fleet._curve)) * self.most_kw[:, None]
+
+        return winds
+
+    def _recalled(self, edges: Times, slot_ns: int, rng: np.random.Generator) -> Callable[[int], Floats]:
+        now, past = int(edges[0]), self._past
+        bounds = now + np.arange(-max(round(self.lookback * SECOND) // slot_ns, 1), 1) * slot_ns
+        ended = int(np.searchsorted(past.edges, now, "right")) - 1
+        # The row that is under way holds a mean that includes the future.
+        values = np.vstack([past.values[:ended], np.full((1, past.values.shape[1]), np.nan)])
+        means = interval_means(past.edges[: ended + 1], values, bounds)
+        means[bounds[:-1] < past.edges[0]] = np.nan
+        outcomes = analogues(means, len(edges) - 1, max(round(self.cycle * SECOND / slot_ns), 1))
+        if len(outcomes) < LEAST_ORIGINS:
+            raise InputError(
+                f"'{self.history}' has {len(outcomes)} whole stretches as long as the horizon before {hour(self, now)}, "
+                f"and '{self.name}' needs {LEAST_ORIGINS}; start later, lengthen its lookback or shorten its cycle"
+            )
+        size = self.most_kw if self.fleet.generates else np.array(self.fleet.demand_kw)  # type: ignore[attr-defined]
+        scale = size[:, None] if self._shares else np.ones((len(size), 1))
+        return lambda count: outcomes[rng.integers(len(outcomes), size=count)] * scale

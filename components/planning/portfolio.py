@@ -1,0 +1,289 @@
+"""What a planner looks after, and the problem that it makes at a given time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from cosim import Component, InputError
+
+from ..devices.battery import Battery
+from ..devices.generator import Generator
+from ..devices.load import Load
+from ..devices.renewable import Renewable
+from ..grid import GridDevice
+from .appliances import Appliances
+from .arrays import HOUR, SECOND, Flags, Floats, Indices, Times
+from .dc_model import Generators
+from .dc_network import DcNetwork
+from .flexible import Batteries, Flexible
+from .forecast import Forecast
+from .meter import Meter
+from .problem import Bids, Problem, Supply, Tariff
+from .sampling import joint_quantile, sample_bound
+from .settings import Variant
+from .slots import ahead, hour
+from .storage import Storage
+from .uncertainty import Polytope, WorstCase
+
+if TYPE_CHECKING:
+    from .planner import Planner
+
+PLANNING, CHECKING = 0, 1
+
+
+class Outlook(NamedTuple):
+    """A problem, with each forecast's mean (devices x slots), the sites' samples, and how many were drawn."""
+
+    problem: Problem
+    means: list[Floats]
+    samples: Floats
+
+
+class Portfolio:
+    """A planner's fleets by kind.
+
+    Without a network there is one node, and one site at which all forecasts add up. On a network the sites are the
+    nodes with wind or sun, and loads count at their means.
+    """
+
+    def __init__(self, planner: Planner) -> None:
+        self.planner = planner
+        controlled = list(planner.controlled)
+        for other in controlled:
+            if not isinstance(other, Generator | Battery | Appliances | Renewable | Load | Meter | DcNetwork):
+                kinds = "generator, battery, appliances, wind_farm, solar, load, meter and dc_network"
+                raise InputError(f"a planner cannot command '{other.name}'; it takes {kinds}", key="controls")
+        networks = [other for other in controlled if isinstance(other, DcNetwork)]
+        if len(networks) > 1:
+            raise InputError("names two networks; give each a planner of its own", key="controls")
+        self.network = networks[0] if networks else None
+        self.generators: list[Generator | DcNetwork] = [other for other in controlled if isinstance(other, Generator)]
+        self.generators += [network for network in networks if network.model.generator_labels]
+        self.flexible = [other for other in controlled if isinstance(other, Battery | Appliances)]
+        self.committed = [other for other in controlled if isinstance(other, Meter)]
+        self.curtailed = [other for other in controlled if isinstance(other, Renewable | Load)]
+        self.meter = None if planner.meter is None else planner.component(planner.meter, Meter, key="meter")
+        names = [planner.forecasts] if isinstance(planner.forecasts, str) else planner.forecasts
+        self.forecasts = [planner.component(name, Forecast, key="forecasts") for name in names]
+        self.fleets: list[Component] = [*self.generators, *self.flexible, *(each.fleet for each in self.forecasts)]
+        self.nodes = 1 if self.network is None else len(self.network.model.load_kw)
+        self._check_coverage()
+        self.uncertain = [each for each in self.forecasts if self.network is None or each.fleet.generates]
+        at = [self.nodes_of(each.fleet) for each in self.uncertain]
+        self.sites = np.zeros(1, np.intp) if self.network is None else np.unique(np.concatenate([[], *at])).astype(int)
+
+    def _check_coverage(self) -> None:
+        """Everything that is metered, connected or curtailed must be in the plan, and the other way round."""
+        planned = [fleet.name for fleet in self.fleets]
+        if len(set(planned)) < len(planned):
+            raise InputError("has two forecasts of the same fleet; keep one", key="forecasts")
+        if not self.generators and not self.flexible:
+            raise InputError("should name a generator, a battery, appliances or a network's case", key="controls")
+        holders: list[Meter | DcNetwork] = [each for each in (self.network, self.meter, *self.committed) if each]
+        for name, fleets in (("controls", self.curtailed), *((each.name, each.fleets) for each in holders)):
+            for fleet in fleets:
+                if fleet.name not in planned:
+                    key = "forecasts" if isinstance(fleet, Renewable | Load) else "controls"
+                    where = "among `controls`" if name == "controls" else f"among the devices of '{name}'"
+                    fix = "a forecast of it" if key == "forecasts" else "it"
+                    raise InputError(f"'{fleet.name}' is {where}, so the plan needs it; add {fix} here", key=key)
+        holder = self.network or self.meter
+        for other in self.fleets if holder is not None and holder.fleets else ():
+            if holder is not None and other is not holder and other not in holder.fleets:
+                raise InputError(
+                    f"plans '{other.name}', which is not among the devices of '{holder.name}'; add it there"
+                )
+        if self.meter is not None and self.network is not None:
+            wind = {each.fleet.name for each in self.forecasts if each.fleet.generates}
+            if not self.meter.per_node or {fleet.name for fleet in self.meter.fleets} != wind:
+                fix = "give it per_node = true, and the wind and sun as its devices"
+                raise InputError(
+                    f"on a network, it settles the imbalance of each node's wind and sun; {fix}", key="meter"
+                )
+        elif self.meter is not None and self.meter.per_node:
+            raise InputError("settles each node by itself, which needs a dc_network among `controls`", key="meter")
+
+    def nodes_of(self, fleet: GridDevice) -> Indices:
+        """The node of each of a fleet's devices."""
+        return np.zeros(len(fleet.labels), np.intp) if self.network is None else self.network.nodes_of(fleet)
+
+    def gather(self, forecast: Forecast) -> Floats:
+        """The matrix that adds a forecast's devices up to the supply at the sites."""
+        if forecast not in self.uncertain:
+            return np.zeros((len(self.sites), len(forecast.labels)))
+        return (self.nodes_of(forecast.fleet) == self.sites[:, None]) * (1.0 if forecast.fleet.generates else -1.0)
+
+    def tariff(self, edges: Times, real_time: bool) -> Tariff:
+        """The meter's prices at the sites."""
+        assert self.meter is not None
+        tariff = self.meter.tariff(edges, real_time)
+        if self.network is None:
+            return tariff
+        place = {self.network.model.buses[bus]: row for row, bus in enumerate(self.meter.labels)}
+        rows = [place[site] for site in self.sites.tolist()]
+        return Tariff(tariff.buy[rows], tariff.sell[rows], tariff.square)
+
+    def draw(self, edges: Times, count: int, purpose: int) -> tuple[list[Floats], Floats]:
+        """Each forecast's mean, and samples of the supply at the sites."""
+        drawn = [each.draw(edges, count, self.gather(each), purpose) for each in self.forecasts]
+        none = np.zeros((1, len(self.sites), len(edges) - 1))
+        return [each.mean for each in drawn], sum((each.samples for each in drawn), none)
+
+    def actual(self, edges: Times) -> Floats:
+        """The supply that the sites really had."""
+        none = np.zeros((len(self.sites), len(edges) - 1))
+        return sum((self.gather(each) @ each.actual(edges) for each in self.uncertain), none)
+
+    def outlook(self, edges: Times, variant: Variant) -> Outlook:
+        """The problem of the slots between `edges`, from what the planner's inputs say now."""
+        planner, active = self.planner, edges[:-1] < self.planner.clock.duration_ns
+        generators = Generators.joined([self._generators(fleet) for fleet in self.generators])
+        flexible = list(self._flexible(edges, active))
+        decisions = int(active.sum()) * (len(generators.node) + sum(len(fleet.labels) for fleet in self.flexible))
+        counts = {"scenario": sample_bound(decisions, variant.risk or 1.0, planner.doubt), "average": 200, "cvar": 200}
+        means, samples = self.draw(edges, variant.samples or counts.get(str(variant.uncertainty), 2000), PLANNING)
+        fixed = np.zeros((self.nodes, len(active)))
+        if self.network is not None:
+            model = self.network.model
+            fixed += model.load_kw[:, None] * ahead(self.network, "load_scale", edges) + np.outer(
+                model.other_kw, active
+            )
+        for forecast, mean in zip(self.forecasts, means, strict=True):
+            if forecast not in self.uncertain:
+                np.add.at(fixed, self.nodes_of(forecast.fleet), mean)
+        none = np.zeros(samples.shape[1:])
+        network = self.network.model if self.network else None
+        hours, supply = (edges[1] - edges[0]) / HOUR, Supply(self.sites, samples, none, none)
+        problem = Problem(
+            hours, active, fixed, generators, flexible, supply, network, planner.reserve_kw, planner.aggregator_max_kw
+        )
+        return Outlook(replace(problem, supply=self._supply(problem, edges, variant, means)), means, samples)
+
+    def _generators(self, fleet: Generator | DcNetwork) -> Generators:
+        if isinstance(fleet, DcNetwork):
+            return fleet.model.generators
+        working = (fleet.running > 0.0) & (fleet.energized > 0.0)
+        previous = self.planner.reading("p_kw", fleet)
+        if self.planner.clock.now_ns == 0:
+            previous = np.full(len(previous), np.nan) if fleet.p_initial_kw is None else fleet.each("p_initial_kw")
+        return Generators(
+            self.nodes_of(fleet),
+            fleet.each("p_min_kw") * working,
+            fleet.each("p_max_kw") * working,
+            fleet.each("cost_per_kw2h"),
+            fleet.each("cost_per_kwh")[:, None],
+            np.zeros((len(working), 1)),
+            60.0 * fleet.each("ramp_kw_per_min"),
+            previous,
+        )
+
+    def _flexible(self, edges: Times, active: Flags) -> Iterator[Flexible]:
+        planner, hours = self.planner, (edges[1] - edges[0]) / HOUR
+        for fleet in self.flexible:
+            if isinstance(fleet, Appliances):
+                reported = planner.written_ns("remaining_kwh")[planner.part("remaining_kwh", fleet)]
+                jobs = fleet.jobs(edges, self.nodes_of(fleet), planner.reading("remaining_kwh", fleet), reported)
+                yield from [] if jobs is None else [jobs]
+                continue
+            storage = Storage.of(fleet)
+            final = fleet._initial_kwh if planner.final_soc is None else planner.final_soc * fleet.each("capacity_kwh")
+            ends = (
+                np.minimum(planner.reading("energy_kwh", fleet), storage.full_kwh),
+                np.minimum(final, storage.full_kwh),
+            )
+            usable = np.outer(fleet.energized > 0.0, active)
+            yield Batteries.of(
+                fleet.name, self.nodes_of(fleet), storage, *ends, usable, hours, planner.discharge_share
+            ).merged()
+
+    def _supply(self, problem: Problem, edges: Times, variant: Variant, means: list[Floats]) -> Supply:
+        planner, samples, way = self.planner, problem.supply.samples, variant.uncertainty
+        none = np.zeros(samples.shape[1:])
+        parts = [
+            (self.gather(each) @ mean, each.fleet.generates) for each, mean in zip(self.forecasts, means, strict=True)
+        ]
+        expected, loads = sum((part for part, _ in parts), none), sum((part for part, made in parts if not made), none)
+        tariff = None if self.meter is None else self.tariff(edges, planner.forecast == "perfect")
+        counted, worst = {"ignore": loads, "scenario": samples.min(axis=0)}.get(str(way), expected), None
+        if way == "quantile":
+            counted = joint_quantile(samples, variant.risk or 0.0)
+        elif way == "worst_case":
+            sets = self._sets(edges, variant, problem.hours)
+            worst = WorstCase(sets, *((none[0], none[0]) if tariff is None else (tariff.buy[0], tariff.sell[0])))
+            counted = np.concatenate([each.poorest(np.ones((1, each.low.shape[1]))) for each in sets], axis=1)
+            if tariff is None:  # an island has to cover the lowest supply of each slot by itself
+                counted = np.concatenate([np.diag(each.poorest(np.eye(each.low.shape[1]))) for each in sets])[None]
+        if tariff is None:
+            return Supply(self.sites, counted[None], np.minimum(counted, loads), counted)
+        if self.network is not None:
+            ratings = sum((self.gather(each) @ each.most_kw for each in self.uncertain), none[:, 0])
+            low = counted if way in ("expected", "ignore") else none
+            high = np.outer(ratings, problem.active) if way in ("average", "cvar") else counted
+        else:
+            # Limits beyond anything that the devices could take, so that they bind only where they are the user's.
+            least, most = (limit.sum(axis=0) for limit in problem.demand_limits)
+            low = least - problem.generators.high.sum() - 0.1 * problem.power_scale
+            low = np.maximum(low, counted - planner.export_max_kw) * problem.active
+            high = np.minimum(most + 0.1 * problem.power_scale, counted + planner.import_max_kw) * problem.active
+            low = np.minimum(low, counted + planner.import_max_kw)
+            high = np.maximum(high, low)
+        bids = None
+        if planner.bid_slot is not None:
+            length = round(planner.bid_slot * SECOND) // variant.slot_ns
+            bids = Bids(self.tariff(edges, False), length, float(max((high - samples.min(axis=0)).max(), 0.0)))
+        return Supply(
+            self.sites,
+            samples if way in ("average", "cvar") else counted[None],
+            low,
+            high,
+            tariff,
+            "worst" if way == "worst_case" else "cvar" if way == "cvar" else "mean",
+            (variant.risk or 1.0) if way == "cvar" else 1.0,
+            (variant.risk_weight or 1.0) if way in ("cvar", "worst_case") else 1.0,
+            worst,
+            bids,
+        )
+
+    def _sets(self, edges: Times, variant: Variant, hours: float) -> list[Polytope]:
+        """The uncertainty set of each span, in kW. It has a row for each forecast, or for each device with own totals."""
+        slots, end = len(edges) - 1, self.planner.clock.duration_ns
+        length = slots if self.planner.span is None else round(self.planner.span * SECOND) // variant.slot_ns
+        spans = [slice(first, min(first + length, slots)) for first in range(0, slots, length)]
+        rows = [[np.zeros((1, span.stop - span.start))] * 2 + [np.zeros(1)] * 2 for span in spans]
+        for forecast in self.uncertain:
+            apart = isinstance(forecast.total_low_kwh, list) or isinstance(forecast.total_high_kwh, list)
+            gather = np.eye(len(forecast.labels)) if apart else np.ones((1, len(forecast.labels)))
+            shares = (1.0 - forecast.coverage) / 2.0, (1.0 + forecast.coverage) / 2.0
+            samples = None if forecast.bounded else forecast.draw(edges, variant.samples or 2000, gather).samples
+            low, high = (
+                gather @ np.array(forecast.bounds(edges)) if samples is None else np.quantile(samples, shares, 0)
+            )
+            for span, row in zip(spans, rows, strict=True):
+                sums = np.array([low[:, span].sum(axis=1), high[:, span].sum(axis=1)])
+                totals = (
+                    sums.copy()
+                    if samples is None
+                    else np.clip(np.quantile(samples[..., span].sum(2), shares, 0), *sums)
+                )
+                whole = (edges[span] < end).sum() / length
+                for side, key in enumerate(("total_low_kwh", "total_high_kwh")):
+                    if getattr(forecast, key) is not None:
+                        totals[side] = forecast.each(key)[: len(gather)] * whole / hours
+                if (
+                    whole == 1.0
+                    and (np.maximum(totals[0], sums[0]) > np.minimum(totals[1], sums[1]) * (1 + 1e-9)).any()
+                ):
+                    raise InputError(
+                        f"no supply from {hour(forecast, edges[span.start])} meets both the totals of '{forecast.name}' "
+                        f"and its bounds, which add up to between {sums[0].sum() * hours:.6g} and "
+                        f"{sums[1].sum() * hours:.6g} kWh; change total_low_kwh or total_high_kwh"
+                    )
+                least, most = np.sort(np.clip(totals, *sums), axis=0)
+                added = [low[:, span], high[:, span], least, most]
+                added = added if forecast.fleet.generates else [-added[1], -added[0], -most, -least]
+                row[:] = [np.concatenate(pair) for pair in zip(row, added, strict=True)]
+        return [Polytope(*row) for row in rows]
