@@ -87,6 +87,7 @@ def _source_power(recording: Recording, name: str) -> Panel:
     panel.signal(f"{name}.loss_kw", "Losses", "sum", stacked=True, color="#dc2626")
     panel.signal(f"{name}.p_kw", "From the source", color="#0f172a")
     panel.headline("Peak power", "peak_kw", "kW").headline("Losses", "loss_kwh", "kWh")
-    if recording.summary.get(name, {}).get("unserved_kwh"):
-        panel.headline("Load cut off", "unserved_kwh", "kWh")
+    for label, key, unit in (("Load cut off", "unserved_kwh", "kWh"), ("No solution", "diverged_minutes", "min")):
+        if recording.summary.get(name, {}).get(key):
+            panel.headline(label, key, unit)
     return panel
