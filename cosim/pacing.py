@@ -54,7 +54,7 @@ class Pacer:
     """Holds each instant back until its time on the wall.
 
     Deadlines are counted from one origin, so errors do not add up. A step *overruns* when it is still at work as the
-    next one falls due. `pause`, `resume`, `set_speed` and `wake` may be called from another thread.
+    next one falls due. `pause`, `resume` and `set_speed` may be called from another thread.
 
     Attributes:
         speed: Simulated seconds per second, or None for as fast as possible.
@@ -73,6 +73,7 @@ class Pacer:
         self._stopwatch = stopwatch
         self._steps = steps
         self._origin: tuple[int, int] | None = None
+        self._rate = speed or 0.0  # the speed that has held since the origin
         self._changed = threading.Event()
         self._began_ns: int | None = None
         self._last_ns = 0
@@ -106,6 +107,7 @@ class Pacer:
     def restart(self) -> None:
         """Count deadlines from the end of the next instant, which runs unpaced and so warms everything up."""
         self._origin = self._began_ns = None
+        self._rate = self.speed or 0.0
 
     def slack_ns(self, time_ns: int) -> float:
         """Return the wall time left before an instant is due."""
@@ -115,10 +117,11 @@ class Pacer:
 
     def wait(self, time_ns: int, longest_s: float) -> bool:
         """Wait until an instant is due and return True, or return False after `longest_s` or a change."""
-        if self._changed.is_set() or self.paused:
-            self._changed.wait(longest_s)
+        if self._changed.is_set():
             self._changed.clear()
-            self._origin = self._origin and (time.perf_counter_ns(), self._last_ns)
+            self._rebase(time_ns)
+        if self.paused:
+            self._changed.wait(longest_s)
             return False
         if self._origin is None or self.speed is None:
             return True
@@ -133,6 +136,14 @@ class Pacer:
             pass
         self._began_ns, self.lateness_ns = now, max(int(now - deadline), 0)
         return True
+
+    def _rebase(self, next_ns: int) -> None:
+        """Count deadlines from here on, keeping the share of the present wait that has passed."""
+        now = time.perf_counter_ns()
+        if self._origin is not None:
+            reached = self._origin[1] + (now - self._origin[0]) * self._rate
+            self._origin = (now, int(min(max(reached, self._last_ns), next_ns)))
+        self._rate = 0.0 if self.paused else self.speed or 0.0
 
     def begin(self) -> None:
         """Note that an instant is about to run."""

@@ -74,3 +74,18 @@ def test_paced_and_profiled_runs_give_the_same_results(day):
     assert set(profiled.timing["components_s"]) == {"weather", "tank", "control", "(recording)"}
     with pytest.raises(InputError, match="above 0"):
         cosim.run(day, speed=0)
+
+
+def test_a_pause_keeps_the_part_of_a_wait_that_has_passed(monkeypatch):
+    wall = Wall()
+    monkeypatch.setattr(pacing, "time", wall)
+    pacer = pacing.Pacer(1.0, "catch-up", pacing.Stopwatch([]), cosim.Table({}))
+    pacer.end(0)
+    wall.sleep(8)
+    pacer.pause()
+    assert not pacer.wait(10**10, 0)
+    wall.sleep(100)
+    pacer.resume()
+    pacer.set_speed(2)
+    assert not pacer.wait(10**10, 0)
+    assert pacer.slack_ns(10**10) == pytest.approx(1e9, rel=1e-3)
