@@ -1,6 +1,7 @@
 """Charging records from any operator's export: who came when, left when, and took how much."""
 
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +22,7 @@ _LONGEST_STAY = 7 * 24 * _HOUR
 _MOST_KW = 400.0
 _MOST_KWH = 300.0
 _FIRST_CARS = int(np.datetime64("2005-01-01", "ns").astype(np.int64))
+_NO_NAME = ("NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "NULL", "None", "-")
 _SPAN_HOURS = {"ms": 1 / 3.6e6, "s": 1 / 3600, "min": 1 / 60, "h": 1.0, "day": 24.0}
 
 Column = str | int
@@ -175,9 +177,7 @@ def _read(data: DataFile, options: SessionFormat) -> Sessions:
     early = usable & (stated != _NO_TIME) & (stated <= arrival)
     if early.any():
         notices.append(f"{_rows(data.lines[early])} stated a departure before the arrival; the real one stands in")
-    station, port = (
-        np.array(data.text(columns[r][0]) if r in columns else [""] * len(data)) for r in ("station", "port")
-    )
+    station, port = (_names(data, columns.get(role)) for role in ("station", "port"))
     sessions = Sessions(
         station=station[rows],
         port=port[rows],
@@ -228,6 +228,13 @@ def _choose(data: DataFile, found: Found, given: SessionColumns, notices: list[s
     if "duration" in chosen and "departure" not in chosen:
         notices.append(f'it has no departures, so each car stays for its "{chosen["duration"][0]}"')
     return chosen
+
+
+def _names(data: DataFile, columns: list[str] | None) -> NDArray[np.str_]:
+    """Names that differ only in their kind of spaces, or in how accents are stored, are the same."""
+    written = data.text(columns[0]) if columns else [""] * len(data)
+    tidy = {name: " ".join(unicodedata.normalize("NFKC", name).split()) for name in set(written)}
+    return np.array(["" if tidy[name] in _NO_NAME else tidy[name] for name in written])
 
 
 def _kwh(data: DataFile, columns: list[str], given: str | None, notices: list[str]) -> NDArray[np.float64]:

@@ -35,8 +35,8 @@ class Series(SeriesSource):
     """The date, or date and time, in the data that is played at the start. A date keeps the time of day."""
     scale: Value = 1.0
     """A factor on every value."""
-    interpolate: Literal["hold", "linear"] = "hold"
-    """Between rows, hold the last value or follow a straight line."""
+    interpolate: Literal["hold", "linear", "centred"] = "hold"
+    """Between rows, hold the last value or follow a line; "centred" draws it between the middles of their intervals."""
     max_gap: Duration | None = None
     """The longest gap to bridge; by default ten rows, but no more than the longer of an hour and one row."""
     fill: Value | Literal["hold"] | None = None
@@ -59,7 +59,8 @@ class Series(SeriesSource):
 
         end = self.clock.duration_ns
         playback = Playback.of(rows.starts, rows.ends, rows.values, None if self.repeat else (0, end))
-        playback.linear, playback.centred, playback.repeat = self.interpolate == "linear", rows.interval, self.repeat
+        playback.linear, playback.repeat = self.interpolate != "hold", self.repeat
+        playback.centred = rows.interval or self.interpolate == "centred"
         longest = min(10 * rows.step, max(_HOUR, rows.step)) if self.max_gap is None else round(self.max_gap * SECOND)
         wraps = self.repeat and (rows.starts[0] > 0 or rows.ends[-1] < end)
         gaps = playback.gaps(rows.starts[0], rows.ends[-1]) if wraps else playback.gaps(0, end)
@@ -140,7 +141,7 @@ class Series(SeriesSource):
                 key="file" if self.file else "values",
             )
         bridged = [gap for gap in gaps if not gap.outside and gap.end - gap.start <= longest]
-        how = "interpolating" if self.interpolate == "linear" else "holding the last value"
+        how = "interpolating" if self.interpolate != "hold" else "holding the last value"
         for some, what in ((bridged, f"bridged by {how}"), (long, f"filled with {self.fill}")):
             if some:
                 gap = max(some, key=lambda gap: gap.end - gap.start)

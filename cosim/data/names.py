@@ -41,6 +41,8 @@ _SPELLINGS = {
     "cent": "ct cent cents ¢ pence",
 }
 _UNITS = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
+# Programs that tidy names take "kWh" for two words.
+_APART = re.compile(r"(?i)(?<![a-z])([kmg])[ _.-](wh|w|varh?|va)(?![a-z])")
 _BRACKET = re.compile(r"\[([^\[\]]*)\]|[(\uff08]([^()]*)[)\uff09]")
 
 
@@ -83,6 +85,7 @@ def unit_ratio(unit: str, other: str) -> float | None:
 
 def words(name: str) -> list[str]:
     """A name's words in lower case without accents: 'kWhDelivered' gives ['kwh', 'delivered']."""
+    name = _APART.sub(r"\1\2", name)
     name = re.sub(r"(?:[kKMG]W(?:h|H(?![a-z]))?|[kM]VA[rR]?)(?![a-z])", lambda unit: f" {unit[0].lower()} ", name)
     name = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", name)
     name = "".join(c for c in unicodedata.normalize("NFKD", name.casefold()) if not unicodedata.combining(c))
@@ -91,6 +94,7 @@ def words(name: str) -> list[str]:
 
 def split_unit(name: str) -> tuple[str, str | None]:
     """A column's name up to its unit, and the unit: 'Load [kW]', 'Load (kW)', 'load_kw', 'Load in kW', 'kWhLoad'."""
+    name = _APART.sub(r"\1\2", name)
     for bracket in reversed(list(_BRACKET.finditer(name))):
         inside = bracket[1] or bracket[2] or ""
         # "(kWh, 15 min)" and "(net kW)" have a unit; "(1000 kW)" and "(kW / kWp)" have another than it seems.
@@ -102,7 +106,7 @@ def split_unit(name: str) -> tuple[str, str | None]:
         if unit and not phase:
             return name[: bracket.start()].strip(), unit
     name_outside = _BRACKET.sub(lambda bracket: "#" * len(bracket[0]), name)
-    parts = list(re.finditer(r"[^\s_,:]+", name_outside))
+    parts = list(re.finditer(r"[^\s_,:.]+" if "p.u" not in name.lower() else r"[^\s_,:]+", name_outside))
     spoken = words(name_outside)
     relative = {"per", "pro", "price", "cost", "tariff", "preis"} & set(spoken)  # "price_kwh" is no energy
     for count in range(min(3, len(parts)), 0, -1):

@@ -55,6 +55,8 @@ class Survey:
 def survey(path: Path, options: dict[str, Any]) -> Survey:
     """Read a file under a scenario's keys. What stops it after the table is found is the result's `problem`."""
     data = _open(path, options)
+    if str(column := options.get("column")).isdecimal() and column not in data.columns:
+        options = options | {"column": int(str(column))}
     found = Survey(data.name, data.form, len(data), _describe_columns(data), max(len(data.columns) - _MOST_COLUMNS, 0))
     try:
         for entry in entry_points(group="cosim.inspectors") if "column" not in options else ():
@@ -76,6 +78,9 @@ def survey(path: Path, options: dict[str, Any]) -> Survey:
         _survey_series(path, data, dict(options), found)
     except InputError as error:
         found.problem = str(error)
+    except ValidationError as error:  # from an inspector's own model of its keys
+        fault = error.errors()[0]
+        found.problem = f"--set {'.'.join(map(str, fault['loc'][:2]))}: {fault['msg']}"
     return found
 
 
@@ -92,7 +97,7 @@ def _checked(options: Mapping[str, Any], types: Mapping[str, Any]) -> dict[str, 
             value = parse_duration(options[key]) / SECOND if key == "step" else options[key]
             checked[key] = TypeAdapter(types[key]).validate_python(value)
         except ValidationError as error:
-            raise InputError(f"--set {key}={options[key]}: {error.errors()[0]['msg'].lower()}") from None
+            raise InputError(f"--set {key}={options[key]}: {error.errors()[0]['msg']}") from None
     return checked
 
 

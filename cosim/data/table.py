@@ -92,8 +92,8 @@ def trim(table: Table, layout: Layout) -> Table:
     table.keep(filled)
     if not len(table.lines):
         raise DataError("it has no rows of data. Export it again.")
-    for column in (column for column, kind in typed.items() if kind == "datetime"):
-        _move_zone_to_name(table, column)
+    for place in (place for place, kind in typed.items() if kind == "datetime"):
+        _move_zone_to_name(table, place)
     return table
 
 

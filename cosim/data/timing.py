@@ -55,8 +55,8 @@ class TimeReader:
 
     def kind(self, column: int) -> str:
         if self.pattern:
-            sample = np.array([cell.encode() for cell in self.table.sample(column, 9)] or [b""])
-            if np.isin(rewrite(sample, self.pattern), (b"", b"unreadable")).mean() < 0.5:
+            cells = np.array([cell.encode() for cell in self.table.sample(column, 9)] or [b""])
+            if np.isin(rewrite(cells, self.pattern), (b"", b"unreadable")).mean() < 0.5:
                 return "datetime"
         kind, sample = self.table.kind(column), self.table.sample(column)
         if kind == "datetime" and all(cell.startswith(DAY_ZERO) for cell in sample):

@@ -57,6 +57,15 @@ def test_bad_keys(write, setting, message):
         inspect(write(SERIES), "--set", setting)
 
 
+def test_a_bad_key_for_charging_records(write):
+    with pytest.raises(InputError, match=r"--set energy_unit: .*'kWh'"):
+        inspect(write("station,start,end,kWh\nA,2024-06-21 10:00,2024-06-21 12:00,9\n"), "--set", "energy_unit=J")
+
+
+def test_a_column_by_number(write):
+    assert "column = 2" in inspect(write(SERIES), "--column", "2")
+
+
 def test_the_scenario_printed_for_each_public_file_is_valid(public_data, write):
     files = [path for folder in ("series", "ev") for path in sorted((public_data / folder).iterdir())]
     for path in (path for path in files if "LICENSE" not in path.name):

@@ -56,6 +56,8 @@ def test_hold_and_linear(play):
 def test_means_of_intervals_are_interpolated_between_their_middles(play):
     content = rows("2024-06-21T01:00", 60, [0, 4, 2], "hour ending,p")
     assert play(content, duration="3 h", every="30 min", interpolate="linear") == [0, 0, 2, 4, 3, 2]
+    unmarked = rows("2024-06-21", 60, [0, 4, 2])
+    assert play(unmarked, duration="3 h", every="30 min", interpolate="centred") == [0, 0, 2, 4, 3, 2]
 
 
 @pytest.mark.parametrize("every", ["7 min", "10 min", "1 h", "90 s"])
