@@ -16,6 +16,7 @@ from .ticks import TickTable, Times, input_ahead
 
 _IRRADIANCE = ("ghi_w_per_m2", "dni_w_per_m2", "dhi_w_per_m2")
 _WEATHER = (*_IRRADIANCE, "temperature_c", "wind_m_per_s")
+_NIGHT_DEG = 105.0  # the zenith angle over an hour after sunset
 _ARRAY = ("altitude_m", "tilt_deg", "azimuth_deg", "dc_ac_ratio", "losses")
 
 
@@ -141,6 +142,8 @@ class Solar(Renewable):
     def _modelled(self, sky_rows: Floats, weather: dict[str, Floats]) -> Floats:
         """Power in this weather, power under a clear sky, and the weather itself: steps x rows x systems."""
         assert self._site is not None
+        if "ghi_w_per_m2" in weather and (weather["ghi_w_per_m2"][sky_rows[:, 0] > _NIGHT_DEG] > 100.0).any():
+            self.notice("the irradiance shows daylight at night; check its time zone and the sign of longitude_deg")
         share = clear = ac_share(self._site, sky_rows, weather)
         if self.cloud_cover and "ghi_w_per_m2" in weather:
             clear = ac_share(self._site, sky_rows, {port: weather[port] for port in _WEATHER[3:]})

@@ -12,6 +12,8 @@ from .noise import Floats
 TEMPERATURE_COEFFICIENT = -0.0037  # per kelvin, of crystalline silicon
 INVERTER_EFFICIENCY = 0.96
 SHADOW_EDGE = 0.5
+CLEANEST_TURBIDITY = 2.0
+LOW_SUN_DEG = 75.0
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,8 @@ class Site:
 
 def sky(site: Site, unix_ns: NDArray[np.int64]) -> Floats:
     """For each time: the sun's zenith, apparent zenith and azimuth, the irradiance in space, the day of the year,
-    and the global, direct and diffuse irradiance under a clear sky (Ineichen and Perez, 2002)."""
+    the global, direct and diffuse irradiance under a clear sky (Ineichen and Perez, 2002), and the direct irradiance
+    through the cleanest air."""
     import pandas as pd
     import pvlib
 
@@ -37,8 +40,9 @@ def sky(site: Site, unix_ns: NDArray[np.int64]) -> Floats:
     sun = place.get_solarposition(times)
     space = pvlib.irradiance.get_extra_radiation(times)
     clear = place.get_clearsky(times, solar_position=sun, dni_extra=space)
+    cleanest = place.get_clearsky(times, solar_position=sun, dni_extra=space, linke_turbidity=CLEANEST_TURBIDITY)
     angles = sun[["zenith", "apparent_zenith", "azimuth"]]
-    return np.column_stack([angles, space, times.dayofyear, clear[["ghi", "dni", "dhi"]]])
+    return np.column_stack([angles, space, times.dayofyear, clear[["ghi", "dni", "dhi"]], cleanest["dni"]])
 
 
 def ac_share(site: Site, sky_rows: Floats, weather: Mapping[str, Floats]) -> Floats:
@@ -49,7 +53,7 @@ def ac_share(site: Site, sky_rows: Floats, weather: Mapping[str, Floats]) -> Flo
     """
     import pvlib
 
-    zenith, apparent, azimuth, space, day, ghi, dni, dhi = sky_rows.T[:, :, None]
+    zenith, apparent, azimuth, space, day, ghi, dni, dhi, strongest = sky_rows.T[:, :, None]
     if "ghi_w_per_m2" in weather:
         # Pyranometers read slightly below zero at night.
         ghi = np.maximum(weather["ghi_w_per_m2"], 0.0)
@@ -58,8 +62,9 @@ def ac_share(site: Site, sky_rows: Floats, weather: Mapping[str, Floats]) -> Flo
         else:
             split = pvlib.irradiance.erbs(ghi, zenith, day)
             dni, dhi = split["dni"], split["dhi"]
-        # An hourly mean lasts past sunset, when no beam can reach the array.
-        dni = np.where(apparent < 90.0, np.minimum(dni, space), 0.0)
+        # An hourly mean that is held across sunrise implies a beam that no low sun gives. The excess counts as diffuse.
+        excess = np.maximum(dni - strongest, 0.0) * (apparent > LOW_SUN_DEG)
+        dni, dhi = dni - excess, dhi + excess * np.maximum(np.cos(np.radians(apparent)), 0.0)
     plane = pvlib.irradiance.get_total_irradiance(
         site.tilt_deg, site.azimuth_deg, apparent, azimuth, dni, ghi, dhi, dni_extra=space, model="haydavies"
     )

@@ -65,13 +65,28 @@ def test_solar_matches_pvlibs_model_chain(ports):
     weather = pd.read_csv(WEATHER, index_col=0, parse_dates=True).loc[power.index, [COLUMNS[port] for port in ports]]
     names = dict(zip(COLUMNS.values(), ["ghi", "dni", "dhi", "temp_air", "wind_speed"], strict=True))
     weather = weather.rename(columns=names).set_axis(power.index + pd.Timedelta("30 min"))
-    # In the hours of sunrise and sunset the chain lets a beam through from below the horizon.
+    # Around sunrise and sunset the chain has no bound on the beam.
     day = (weather.index.hour >= 7) & (weather.index.hour <= 17)
     for column, orientation in enumerate([(25, 180), (60, 250)]):
         expected = model_chain(weather, *orientation).to_numpy()
         assert expected.max() > 7
         assert power.iloc[day, column].to_numpy() == pytest.approx(expected[day], abs=0.005)
         assert power.iloc[:, column].sum() == pytest.approx(expected.sum(), rel=0.005)
+
+
+def test_hourly_irradiance_gives_no_spike_at_sunrise():
+    components = in_weather({**GREENSBORO, "azimuth_deg": 90, "tilt_deg": 40}, ["ghi_w_per_m2"])
+    components["ghi_w_per_m2"]["interpolate"] = "linear"
+    recording = run(components, "8 h", "1 min", start="1990-03-12T00:00:00")
+    power = recording["pv.p_kw"].iloc[:, 0]
+    assert power.is_monotonic_increasing
+    assert power.iloc[-1] > 4
+    assert "at night" not in recording.log.to_string()
+
+
+def test_a_longitude_with_the_wrong_sign_gets_a_notice():
+    recording = run(in_weather({**GREENSBORO, "longitude_deg": 79.95}), "1 d", "1 h")
+    assert "sign of longitude_deg" in recording.log.to_string()
 
 
 class Pyranometer(cosim.Component):
