@@ -5,18 +5,16 @@ read. Both sides stop at the same tolerance. IEEE 8500 needs the public models (
 where they are present, EPRI's IEEE 13 and 123 are used in place of the bundled ones.
 """
 
-import os
 import warnings
-from pathlib import Path
 
 import numpy as np
 from altdss import SetterFlags, altdss
-from harness import race, report
+from harness import DATA, race, report
 
 from cosim.components.grid.models import BUNDLED, load_model
 from cosim.components.grid.solver import Solver
 
-DATA = Path(os.environ.get("COSIM_TEST_DATA", Path(__file__).resolve().parents[2] / "shared" / "data")) / "feeders"
+FEEDERS = DATA / "feeders"
 MODELS = {
     "IEEE 13": ("ieee13/IEEE13Nodeckt.dss", BUNDLED["ieee13"], 4000),
     "IEEE 123": ("ieee123/IEEE123Master.dss", BUNDLED["ieee123"], 1000),
@@ -84,9 +82,9 @@ def compare(work, ours, peer, theirs, steps, allowed_pu, target):
 
 def against_opendss():
     for name, (public, bundled, steps) in MODELS.items():
-        path = DATA / public if (DATA / public).exists() else bundled
+        path = FEEDERS / public if (FEEDERS / public).exists() else bundled
         if path is None:
-            print(f"{name}: skipped, as {DATA / public} is not there")
+            print(f"{name}: skipped, as {FEEDERS / public} is not there")
             continue
         network = load_model(path, lambda file: file).network
         factors = load_factors(steps, len(network.owners))

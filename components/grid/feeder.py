@@ -102,7 +102,7 @@ class Feeder(Component):
             "angle_deg": grid.labels if self.angles else [],
             "tap": [grid.steppers[k].name for k in grid.taps],
             "capacitor_steps": [grid.steppers[k].name for k in grid.capacitors],
-            "loading_pct": readings.rated_conductors(grid)[0],
+            "loading_pct": [grid.elements[k].name for k in readings.rated_branches(grid)],
             "flow_kw": flow_names,
             "flow_kvar": flow_names,
         }

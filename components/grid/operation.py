@@ -36,9 +36,10 @@ class Operation:
         self.solver, self.controls = solver, Controls(solver)
         self.iterations = 0
         self.device_v_pu = np.zeros(int(devices["owner"].max()) + 1 if len(devices) else 0)
-        self._devices, self._band, self._scale = devices, band, 1.0
-        self._rated = readings.rated_conductors(solver.network)[1]
-        self._solution = solver.v, solver.y, solver.layout.nodes, solver.layout.spans
+        self._band, self._scale = band, 1.0
+        self._ends = np.column_stack([devices["owner"], devices["high"], devices["low"]])
+        self._shares = abs(devices["p"]) / devices["rated"]
+        self._loading, self._revision = readings.Loading(solver), solver.revision
         readings.hold(readings.blank_tally(), 0.0)  # so that it is compiled before a paced run starts
         self.memory: dict[str, Any] = {
             "v": solver.v,
@@ -65,7 +66,7 @@ class Operation:
         self.controls.enlist(self.memory["controls"], set_switches(self.solver, switches))
         watched = readings.watched_nodes(self.solver)
         triples = readings.three_phase_buses(self.solver.network, watched)
-        self._where = np.flatnonzero(watched), self._band, triples, self._rated, self._devices
+        self._where = watched.astype(float), *self._band, triples
 
     def hold_until(self, now: float) -> None:
         """Count the last solution in the tallies, for the time that it has stood."""
@@ -100,8 +101,14 @@ class Operation:
 
     def read(self, v_pu: Floats, loading_pct: Floats) -> list[float]:
         """Fill these arrays from the last solution, and return its powers in the order of `Solver.totals`."""
-        self.solver.balance(self._scale)
-        readings.read(*self._solution, *self._where, v_pu, loading_pct, self.device_v_pu, self._figures)
+        solver, loading, tally = self.solver, self._loading, self.memory["tally"]
+        if solver.revision != self._revision:
+            self._revision = solver.revision
+            loading.refresh()
+        solver.balance(self._scale)
+        readings.read_voltages(solver.v, *self._where, v_pu, tally)
+        readings.read_loading(solver.v, loading.weights, loading.nodes, loading.rows, loading_pct, tally)
+        readings.read_devices(solver.v, self._ends, self._shares, self.device_v_pu)
         powers: list[float] = self.solver.totals.tolist()
         return powers
 
@@ -112,4 +119,4 @@ class Operation:
 
     def summary(self) -> dict[str, float | int | str | None]:
         counts = {key: round(self.memory[key]) for key in ("tap_operations", "capacitor_operations")}
-        return readings.summarise(self.memory["tally"], self.solver.network) | counts
+        return readings.summarise(self.memory["tally"], self.solver.network, self.memory["since"]) | counts

@@ -49,6 +49,7 @@ class Solver:
         totals: The powers that `balance` adds up.
         hour: The time in the model's shapes, for a solver that reads them itself.
         y: The present admittances, laid out as in `Layout`.
+        revision: Counts the changes of `y`.
     """
 
     def __init__(self, network: Network, devices: Records | None = None, tolerance: float = 1e-8) -> None:
@@ -61,7 +62,7 @@ class Solver:
         self.factors[:, len(network.owners) :] = 0.0
         self.v = np.zeros(network.ground + 1, complex)
         self.totals = np.zeros(6)
-        self.hour = 0.0
+        self.hour, self.revision = 0.0, 0
         self.positions = [stepper.position for stepper in network.steppers]
         self.source_pu = np.array([source.set_pu for source in network.sources])
         self.opened: dict[int, Mask] = {}
@@ -158,6 +159,7 @@ class Solver:
         if element in self.opened:
             y = with_open(y, self.opened[element])
         self.admittance_of(element)[...] = y
+        self.revision += 1
         self._stale = True
 
     def _use(self, y0: Complexes) -> None:

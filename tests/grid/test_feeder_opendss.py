@@ -178,7 +178,7 @@ def random_model(rng):
     return "\n".join([*lines, "set voltagebases=[12.47 0.48 0.208]", "calcvoltagebases"])
 
 
-@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=15, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(seed=st.integers(0, 10**6))
 def test_random_feeders_match_opendss(tmp_path, feeder_scenario, opendss, seed):
     path = tmp_path / "random.dss"

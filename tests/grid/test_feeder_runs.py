@@ -118,6 +118,7 @@ def test_the_summary_follows_from_the_rows(feeder_scenario):
     minutes = np.diff([*(v_pu.index - v_pu.index[0]).total_seconds(), 300]) / 60
     assert summary["outside_band_node_minutes"] == pytest.approx(((v_pu < 0.97) | (v_pu > 1.05)).sum(axis=1) @ minutes)
     assert summary["overload_branch_minutes"] == pytest.approx((loading > 100).sum(axis=1) @ minutes)
+    assert summary["v_rms_error_pu"] ** 2 == pytest.approx(((v_pu - 1) ** 2).mean(axis=1) @ minutes / 5)
     assert summary["loss_kwh"] == pytest.approx(column(recording, "feeder.loss_kw") @ minutes / 60)
     assert (summary["v_min_pu"], summary["v_min_node"]) == (v_pu.min().min(), v_pu.min().idxmin())
     assert (summary["v_max_pu"], summary["v_max_node"]) == (v_pu.max().max(), v_pu.max().idxmax())
