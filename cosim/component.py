@@ -154,6 +154,10 @@ class Component:
         """Give a port its own labels (and so its size) or unit. With `port`, add one that the class does not have."""
         self._member.declare(name, port, labels, unit)
 
+    def connect(self, port: str, signal: str) -> None:
+        """Wire an input to `component.signal`, unless the scenario's `inputs` names that input."""
+        self._member.entry.common.inputs.setdefault(port, signal)
+
     def omit(self, *ports: str) -> None:
         """Leave out ports that these parameters do not use. They cannot be read, wired or recorded."""
         self._member.omit(ports)

@@ -273,3 +273,14 @@ def test_an_initial_value_of_the_wrong_size_is_bad_input(scenario):
 
     with pytest.raises(InputError, match="the initial value of 'past' should be one number or 2"):
         Simulation(scenario(f={"type": Fleet}, c={"type": Remembering, "controls": "f"}))
+
+
+@pytest.mark.parametrize(("inputs", "expected"), [({}, 1), ({"p_set_kw": 4}, 4)])
+def test_a_component_may_wire_an_input_that_the_scenario_leaves_open(scenario, inputs, expected):
+    class Connecting(Fleet):
+        def setup(self):
+            self.connect("p_set_kw", "s.out")
+
+    recording = cosim.run(scenario(s={"type": Source}, f={"type": Connecting, "inputs": inputs}))
+    assert recording["f.p_kw"].iloc[0, 0] == expected
+    assert recording.scenario["components"]["f"]["inputs"] == inputs
