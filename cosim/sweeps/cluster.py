@@ -21,6 +21,8 @@ from .worker import Outcome, Shipment, engine_version, run_one
 T = TypeVar("T")
 LOOPBACK = "127.0.0.1"
 logger = logging.getLogger("cosim")
+# The terminal sends Ctrl-C to the workers too. It is the client that stops them, and with no traceback.
+_IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 _LOCAL = {
     # Dask always opens a port for HTTP. With no routes, it serves nothing there.
     "distributed.scheduler.http.routes": [],
@@ -51,6 +53,10 @@ def _main_hidden() -> Iterator[None]:
 def connect(scheduler: str | None, workers: int) -> Iterator[Any]:
     """Yield a client of the scheduler at this address, or else of a new cluster of `workers` processes."""
     with ExitStack() as stack:
+        # The client logs a traceback for a lost connection, which is reported here in a sentence.
+        chatter = logging.getLogger("distributed.client")
+        stack.callback(chatter.setLevel, chatter.level)
+        chatter.setLevel(logging.CRITICAL)
         if scheduler is None:
             stack.enter_context(dask.config.set(_LOCAL))
             stack.enter_context(_main_hidden())
@@ -61,6 +67,7 @@ def connect(scheduler: str | None, workers: int) -> Iterator[Any]:
                 dashboard_address=f"{LOOPBACK}:0",
                 scheduler_kwargs={"dashboard": False},
                 memory_limit=0,
+                preload=[_IGNORE_CTRL_C],
                 silence_logs=logging.CRITICAL,
             )
             stack.enter_context(cluster)

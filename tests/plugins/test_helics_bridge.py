@@ -93,19 +93,17 @@ def replay(recording, **settings):
     return cosim.replay(recording, set={"source.type": Source, **settings})
 
 
-class Droop(Controller):
-    v_pu = Input("pu")
-    q_max_kvar = Input("kvar")
-    q_set_kvar = Output("kvar")
+class InProcess(Controller):
+    q_set_kvar, q_max_kvar, v_pu = Output("kvar"), Input("kvar"), Input("pu")
 
     def step(self, now):
-        self.q_set_kvar = self.q_max_kvar * np.clip(8 * (1.0 - self.v_pu), -1.0, 1.0)
+        self.q_set_kvar = (8 * (1 - self.v_pu)).clip(-1, 1) * self.q_max_kvar
 
 
 def test_the_example_peer_gives_the_voltages_of_the_rule_in_process(checkout):
     path, short = checkout / "examples/helics/scenario.toml", {"duration": "1 min"}
     assert "cosim" not in [line.split()[1] for line in path.with_name("droop_peer.py").open() if "import " in line]
-    inside = cosim.run(path, set={**short, "control": {"type": Droop, "controls": "pv"}})
+    inside = cosim.run(path, set={**short, "control": {"type": InProcess, "controls": "pv"}})
     assert cosim.run(path, set=short).difference(inside) is None
 
 
@@ -145,7 +143,9 @@ def test_a_plant_closes_a_loop_with_a_controller(scenario, alone):
     assert replay(recording, **{"control.type": Doubler}).difference(recording) is None
 
 
-def test_its_own_broker_is_on_loopback_and_takes_a_peer_that_it_did_not_start(scenario):
+@pytest.mark.parametrize("core_type", ["zmq", "tcp"])
+def test_its_own_broker_is_on_loopback_and_takes_a_peer_that_it_did_not_start(scenario, core_type, monkeypatch):
+    monkeypatch.setenv("HELICS_CORE_TYPE", core_type)
     psutil = pytest.importorskip("psutil")
     port = federate.free_port()
 
@@ -153,7 +153,7 @@ def test_its_own_broker_is_on_loopback_and_takes_a_peer_that_it_did_not_start(sc
         return {each.laddr for each in psutil.Process().net_connections() if each.status == "LISTEN"}
 
     before = listening()
-    with peer(port, "prompt"), cosim.Simulation(scenario(port=port)) as simulation:
+    with peer(port, "prompt"), cosim.Simulation(scenario(port=port, core_type=core_type)) as simulation:
         assert listening() <= before  # nothing starts before the first step
         simulation.run("2 s")
         assert {address.ip for address in listening() - before} == {"127.0.0.1"}

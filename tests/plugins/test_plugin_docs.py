@@ -37,8 +37,8 @@ def follow(checkout, here, command, monkeypatch, capsys):
         elif words == ["python", "-m", "pip", "install", "."]:
             install(".", here / "site")
             # From here on, only the installed copy exists.
-            os.remove("droop.py")
-            sys.modules.pop("droop", None)
+            os.remove("dead_band.py")
+            sys.modules.pop("dead_band", None)
             monkeypatch.syspath_prepend(here / "site")
         elif words == ["python", "-m", "pytest"]:
             done = subprocess.run([sys.executable, *words[1:]], capture_output=True, text=True)
@@ -62,17 +62,17 @@ def follow(checkout, here, command, monkeypatch, capsys):
         return printed
 
     yield run
-    sys.modules.pop("droop", None)
+    sys.modules.pop("dead_band", None)
 
 
 def test_the_page_on_controllers_from_cosim_new_to_an_installed_package(follow, here):
     printed = follow("writing-a-controller.md")
     assert "4 passed" in printed
     assert float(re.search(r"\{'used_kwh': ([\d.]+)\}", printed)[1]) == pytest.approx(1.0)
-    assert "Inject reactive power in proportion" in printed  # from `cosim list my_droop`
-    assert Path(sys.modules["droop"].__file__).parent == here / "site"
-    assert cosim.load("packaged.h5").components["control"] == "my_droop"
-    assert cosim.load("packaged.h5").difference(cosim.load("droop.h5")) is None
+    assert "Rest near 1 pu" in printed  # from `cosim list dead_band`
+    assert Path(sys.modules["dead_band"].__file__).parent == here / "site"
+    assert cosim.load("packaged.h5").components["control"] == "dead_band"
+    assert cosim.load("packaged.h5").difference(cosim.load("own.h5")) is None
     assert cosim.replay("packaged.h5").difference(cosim.load("packaged.h5")) is None
 
 

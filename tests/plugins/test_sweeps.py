@@ -1,6 +1,8 @@
+import http.client
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -15,6 +17,7 @@ import cosim
 from cosim import InputError
 from cosim.cli.sweep import parse_axes
 from cosim.sweeps.cluster import connect
+from cosim.sweeps.study import Study
 from cosim.sweeps.tables import means_table
 
 SCENARIO = """
@@ -224,8 +227,6 @@ def test_classes_of_the_callers_own_travel_by_value(cluster, here):
 
 
 def test_an_interrupted_sweep_keeps_what_is_done(project, cluster, here):
-    from cosim.sweeps.study import Study
-
     def interrupt():
         raise KeyboardInterrupt
 
@@ -245,14 +246,20 @@ def test_a_script_with_no_main_guard_survives_a_run_that_kills_its_worker(projec
     assert "Traceback" not in finished.stderr
 
 
-def test_the_local_cluster_listens_on_loopback_and_serves_no_pages():
-    import http.client
+def test_a_helics_peer_travels_with_its_scenario(cluster, checkout, here):
+    pytest.importorskip("helics")
+    path, settings = checkout / "examples/helics/scenario.toml", {"duration": "5 s"}
+    rows = cosim.sweep(path, "out", set=settings, scheduler=cluster.address)
+    assert rows["pv.reactive_kvarh"][0] == cosim.run(path, set=settings).summary["pv"]["reactive_kvarh"] > 0
 
+
+def test_the_local_cluster_listens_on_loopback_and_serves_no_pages():
     psutil = pytest.importorskip("psutil")
     with connect(None, 1) as client:
         pids = [os.getpid(), *client.run(os.getpid).values()]
         sockets = [each for pid in pids for each in psutil.Process(pid).net_connections() if each.status == "LISTEN"]
         assert {each.laddr.ip for each in sockets} == {"127.0.0.1"}
+        assert list(client.run(signal.getsignal, signal.SIGINT).values()) == [signal.SIG_IGN]
         page = http.client.HTTPConnection("127.0.0.1", client.cluster.scheduler.http_server.port, timeout=60)
         page.request("GET", "/status")
         assert page.getresponse().status == 404
