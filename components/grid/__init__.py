@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 from .device import GridDevice
 
 if TYPE_CHECKING:
+    from .circuit import Circuit
     from .feeder import Feeder
     from .linear import LinearModel
     from .radial import RadialModel
 
-__all__ = ["Feeder", "GridDevice", "LinearModel", "RadialModel"]
+__all__ = ["Circuit", "Feeder", "GridDevice", "LinearModel", "RadialModel"]
 
 if not TYPE_CHECKING:
 

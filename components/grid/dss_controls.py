@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .dss_reader import Circuit
+from .dss_reader import DssCircuit
 from .network import CapacitorControl, Complexes, ModelError, Network, Regulator, Sensor, Setting, Stepper
 
 
-def winding_of(circuit: Circuit, network: Network) -> dict[str, tuple[int, float, float]]:
+def winding_of(circuit: DssCircuit, network: Network) -> dict[str, tuple[int, float, float]]:
     """The tapped winding of each regulated transformer, with its ratio at position 0 and its change per tap."""
     windings = {}
     for name in circuit.names("regcontrol"):
@@ -26,21 +26,21 @@ def winding_of(circuit: Circuit, network: Network) -> dict[str, tuple[int, float
     return windings
 
 
-def _transformer(circuit: Circuit, network: Network) -> str | None:
+def _transformer(circuit: DssCircuit, network: Network) -> str | None:
     """The transformer of the active regulator, if it is in service."""
     name = circuit.text("transformer").removeprefix("transformer.").removeprefix("autotrans.")
     return next((full for full in (f"transformer.{name}", f"autotrans.{name}") if full in network.switches), None)
 
 
-def set_tap(circuit: Circuit, element: str, winding: int, ratio: float) -> None:
+def set_tap(circuit: DssCircuit, element: str, winding: int, ratio: float) -> None:
     circuit.context.Text.Command = f'edit "{element}" wdg={winding} tap={float(ratio)!r}'
 
 
-def set_steps(circuit: Circuit, element: str, steps: float, most: float) -> None:
+def set_steps(circuit: DssCircuit, element: str, steps: float, most: float) -> None:
     circuit.context.Text.Command = f'edit "{element}" states=[{"1 " * int(steps)}{"0 " * int(most - steps)}]'
 
 
-def _read(circuit: Circuit, network: Network, name: str) -> Complexes:
+def _read(circuit: DssCircuit, network: Network, name: str) -> Complexes:
     circuit.dss.SetActiveElement(name)
     return circuit.admittance(network.elements[network.switches[name][0]].nodes)
 
@@ -61,7 +61,7 @@ def _by_ratio(
     return admittance
 
 
-def read_regulators(circuit: Circuit, network: Network) -> None:
+def read_regulators(circuit: DssCircuit, network: Network) -> None:
     """Add a stepper for each regulated transformer, and a control for each enabled RegControl. This moves the taps."""
     windings = winding_of(circuit, network)
     found = {}
@@ -100,7 +100,7 @@ def _phase(text: str) -> Any:
 
 
 def _regulator(
-    circuit: Circuit, network: Network, name: str, stepper: int, tapped: int, middle: float, step: float
+    circuit: DssCircuit, network: Network, name: str, stepper: int, tapped: int, middle: float, step: float
 ) -> Regulator:
     number, flag = circuit.number, circuit.flag
     index = network.steppers[stepper].element
@@ -165,7 +165,7 @@ def _numbers(text: str) -> list[float]:
     return [float(item) for item in text.strip("[]").replace(",", " ").split()]
 
 
-def read_capacitors(circuit: Circuit, network: Network) -> None:
+def read_capacitors(circuit: DssCircuit, network: Network) -> None:
     """Add a stepper for each capacitor that has a control or starts switched off. This switches the capacitors."""
     controlled = {
         f"capacitor.{circuit.text('capacitor').removeprefix('capacitor.')}" for _ in circuit.each("capcontrol")
@@ -207,7 +207,9 @@ def _by_steps(table: list[Complexes]) -> Callable[[float], Complexes]:
     return lambda position: table[int(position)]
 
 
-def _capacitor_control(circuit: Circuit, network: Network, name: str, stepper: int, watched: str) -> CapacitorControl:
+def _capacitor_control(
+    circuit: DssCircuit, network: Network, name: str, stepper: int, watched: str
+) -> CapacitorControl:
     number = circuit.number
     circuit.dss.SetActiveElement(network.elements[network.steppers[stepper].element].name)
     delta, total_kvar = circuit.text("conn") == "delta", sum(_numbers(circuit.text("kvar")))

@@ -39,7 +39,7 @@ _UNMODELLED = (
 _KM = {"mi": 1.609344, "kft": 0.3048, "km": 1.0, "m": 1e-3, "ft": 3.048e-4, "in": 2.54e-5, "cm": 1e-5, "mm": 1e-6}
 
 
-class Circuit:
+class DssCircuit:
     """An OpenDSS circuit, seen in the units and the node order of a `Network`."""
 
     def __init__(self, context: Any, labels: list[str], base_kv: Floats) -> None:
@@ -115,7 +115,7 @@ def solve_snapshot(script: Script) -> list[str]:
     """Solve the model once with its controls acting, and return what the user should know about that."""
     if not script.context.NumCircuits:
         raise ModelError("the script defines no circuit; name the file that has 'New Circuit' in it")
-    circuit = Circuit(script.context, [], np.zeros(0))
+    circuit = DssCircuit(script.context, [], np.zeros(0))
     notices = []
     if script.skipped:
         notices.append(f"left out of the script, as they do not describe the circuit: {', '.join(script.skipped)}")
@@ -154,13 +154,13 @@ def solve_snapshot(script: Script) -> list[str]:
     return notices
 
 
-def _bases(circuit: Circuit) -> dict[str, float]:
+def _bases(circuit: DssCircuit) -> dict[str, float]:
     return {bus.Name.lower(): bus.kVBase for bus in circuit.dss.ActiveBus}
 
 
-def read_nodes(context: Any) -> tuple[Circuit, Network]:
+def read_nodes(context: Any) -> tuple[DssCircuit, Network]:
     """The nodes of a solved circuit, in a network that has nothing on them yet."""
-    bare = Circuit(context, [], np.zeros(0))
+    bare = DssCircuit(context, [], np.zeros(0))
     labels = [label.lower() for label in bare.dss.AllNodeNames]
     bases = _bases(bare)
     number = {bus: k for k, bus in enumerate(bases)}
@@ -173,10 +173,10 @@ def read_nodes(context: Any) -> tuple[Circuit, Network]:
         )
     network = Network(labels, list(bases), bus, phase, base_kv, [], [], load_records(0), [], phase > 3)
     network.load_scale = bare.solution.LoadMult
-    return Circuit(context, labels, base_kv), network
+    return DssCircuit(context, labels, base_kv), network
 
 
-def read_elements(circuit: Circuit, network: Network) -> None:
+def read_elements(circuit: DssCircuit, network: Network) -> None:
     """Add the passive elements and the sources. This closes every switch in the circuit."""
     opened = {name: circuit.opened() for name in circuit.each(*PASSIVE)}
     for name in [name for name in circuit.names("line") if name not in opened]:
@@ -219,7 +219,7 @@ def read_elements(circuit: Circuit, network: Network) -> None:
         raise ModelError("no Vsource is enabled, so nothing feeds the circuit")
 
 
-def _branches(circuit: Circuit, delta: bool, kv: float) -> Records:
+def _branches(circuit: DssCircuit, delta: bool, kv: float) -> Records:
     """One record for each phase of the active load or generator."""
     nodes, phases = circuit.nodes(), circuit.element.NumPhases
     records = load_records(phases)
@@ -230,7 +230,7 @@ def _branches(circuit: Circuit, delta: bool, kv: float) -> Records:
     return records
 
 
-def read_loads(circuit: Circuit, network: Network, v: Complexes) -> None:
+def read_loads(circuit: DssCircuit, network: Network, v: Complexes) -> None:
     """Add the loads and generators of a circuit whose solution is `v`."""
     found = [network.loads]
     load = circuit.dss.Loads
@@ -271,7 +271,9 @@ def _some(names: list[str]) -> str:
     return names[0] + (f" and {len(names) - 1} more" if len(names) > 1 else "")
 
 
-def _read_producer(circuit: Circuit, network: Network, name: str, model: int, records: Records, v: Complexes) -> None:
+def _read_producer(
+    circuit: DssCircuit, network: Network, name: str, model: int, records: Records, v: Complexes
+) -> None:
     """OpenDSS applies irradiance, efficiency, dispatch and limits, so the setting is worked back from the result."""
     records["role"] = PRODUCER
     if model == 3 and name.startswith("generator."):

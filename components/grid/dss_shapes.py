@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from .dss_reader import Circuit
+from .dss_reader import DssCircuit
 from .network import CONSUMER, ModelError, Network, Shape
 
 
-def with_shapes(circuit: Circuit, network: Network, kind: str) -> Network:
+def with_shapes(circuit: DssCircuit, network: Network, kind: str) -> Network:
     """The network whose loads follow their shapes of this kind, or else their daily ones."""
     network = replace(network, loads=network.loads.copy(), shapes=[])
     users: dict[str, list[int]] = {}
@@ -30,7 +30,7 @@ def with_shapes(circuit: Circuit, network: Network, kind: str) -> Network:
     return network
 
 
-def _read_shape(circuit: Circuit, network: Network, name: str, owners: list[int]) -> Shape:
+def _read_shape(circuit: DssCircuit, network: Network, name: str, owners: list[int]) -> Shape:
     shape = circuit.dss.LoadShapes
     shape.Name = name
     if not shape.Npts:

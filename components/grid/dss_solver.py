@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from .dss_controls import read_capacitors, read_regulators, set_steps, set_tap, winding_of
-from .dss_reader import PROTECTION, Circuit, read_elements, read_loads, read_nodes, solve_snapshot
+from .dss_reader import PROTECTION, DssCircuit, read_elements, read_loads, read_nodes, solve_snapshot
 from .dss_script import Script, rebuilt
 from .dss_shapes import with_shapes
 from .network import DEVICE, Complexes, Mask, ModelError, Network, Records
@@ -68,7 +68,7 @@ def _grounded_phases(network: Network, v: Complexes) -> Mask:
     return suspects & energized_nodes(network, {k: element.opened for k, element in enumerate(network.elements)})[:-1]
 
 
-def _settled(circuit: Circuit) -> bool:
+def _settled(circuit: DssCircuit) -> bool:
     """Whether the last solve converged, or came as near as rounding lets an ungrounded section."""
     if not circuit.solution.Converged:
         before = circuit.voltages()
@@ -81,13 +81,13 @@ def _settled(circuit: Circuit) -> bool:
 
 def _repair_dead_bases(script: Script) -> None:
     """OpenDSS cannot tell the base of a bus without voltage, so find it with every switch closed."""
-    circuit = Circuit(script.context, [], np.zeros(0))
+    circuit = DssCircuit(script.context, [], np.zeros(0))
     names = [label.lower().rpartition(".")[0] for label in circuit.dss.AllNodeNames]
     live = {bus for bus, volts in zip(names, circuit.dss.AllBusVmag.tolist(), strict=True) if volts > 1.0}
     if len(live) == len(set(names)):
         return
     copy = rebuilt(script.commands)
-    closed = Circuit(copy, [], np.zeros(0))
+    closed = DssCircuit(copy, [], np.zeros(0))
     for name in closed.names("line"):
         closed.dss.SetActiveElement(name)
         closed.element.Enabled = True
@@ -108,7 +108,7 @@ class OpenDss(Solver):
     ) -> None:
         super().__init__(network, devices, tolerance)
         context = rebuilt(commands)
-        self._circuit = circuit = Circuit(context, network.labels, network.base_kv)
+        self._circuit = circuit = DssCircuit(context, network.labels, network.base_kv)
         self._windings = winding_of(circuit, network)
         for _ in circuit.each("regcontrol", "capcontrol", "swtcontrol", *PROTECTION):
             circuit.element.Enabled = False

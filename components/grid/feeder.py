@@ -12,11 +12,13 @@ from pydantic import Field
 from cosim import Component, Input, InputError, Output, RunError, State
 
 from . import readings
+from .circuit import Circuit, circuit_of
 from .connections import join_fleets, open_conductors, places_on, tap_positions
 from .device import GridDevice
 from .linear import LinearModel, linearise
 from .models import is_file, load_model, remarks
 from .network import Complexes, Floats, Indices, ModelError, Records
+from .newton import Newton, suits_newton
 from .operation import Operation, set_switches
 from .radial import RadialModel, radial_tree
 from .shapes import Shapes, rated_load_kw, shape_hour
@@ -39,8 +41,9 @@ class Feeder(Component):
 
     network: Any
     """One of "ieee13", "ieee123", an OpenDSS script, or a pandapower network: its name, its JSON file or the object."""
-    solver: Literal["auto", "opendss", "pandapower"] = "auto"
-    """With "auto", cosim's kernel solves whatever it can represent; the others are for cross-checks."""
+    solver: Literal["auto", "opendss", "pandapower", "newton"] = "auto"
+    """With "auto", cosim's kernel solves whatever it can represent. "opendss" and "pandapower" are for cross-checks,
+    and "newton" is a quicker stand-in for pandapower on balanced networks whose generators hold their voltage."""
     tolerance: Annotated[float, Field(ge=1e-12, le=1e-2)] = 1e-8
     """A solve ends when no load's voltage moves by more than this, in pu."""
     regulators: Literal["timed", "instant", "fixed"] = "timed"
@@ -95,6 +98,7 @@ class Feeder(Component):
         self._check()
         self._fleets: dict[str, tuple[GridDevice, Records]] = {}
         self._running: Operation | None = None
+        self._circuit: tuple[int, Circuit] | None = None
         self._shapes = Shapes(grid.shapes)
         flow_names, self._sending = readings.sending_conductors(grid) if self.flows else ([], np.zeros(0, np.int64))
         self._optional = {
@@ -130,7 +134,12 @@ class Feeder(Component):
 
     def _check(self) -> None:
         grid, program = self._grid, self._model.program
-        if self.solver not in ("auto", program):
+        if self.solver == "newton":
+            if not suits_newton(grid):
+                self.problem(
+                    "solver", 'needs a balanced grid of voltage-controlled generators and PQ loads; use "auto"'
+                )
+        elif self.solver not in ("auto", program):
             self.problem("solver", f'cannot read this network; use "{program}" or "auto"')
         if self.load_shapes and not grid.shapes and (program != "opendss" or not grid.beyond_kernel):
             self.problem("load_shapes", f"nothing in the model has a {self.load_shapes} shape; wire load_scale instead")
@@ -169,9 +178,8 @@ class Feeder(Component):
     def initialize(self) -> None:
         grid, fleets = self._grid, [fleet for _, (fleet, _) in sorted(self._fleets.items())]
         devices = self._records(fleets, len(grid.owners))
-        solver = (
-            Solver(grid, devices, self.tolerance) if self._on_kernel else self._model.solver(devices, self.tolerance)
-        )
+        own = Solver if self._on_kernel else Newton if self.solver == "newton" else None
+        solver = own(grid, devices, self.tolerance) if own else self._model.solver(devices, self.tolerance)
         taps = tap_positions(grid, self.taps)
         self._running = self._operation = Operation(solver, self._records(fleets), (self.v_min_pu, self.v_max_pu), taps)
         self._powers_in: list[tuple[Floats, Floats]] = []
@@ -300,7 +308,7 @@ class Feeder(Component):
             "fleets": {
                 name: "generates" if f.generates else "consumes" for name, (f, _) in sorted(self._fleets.items())
             },
-            "solver": "kernel" if self._on_kernel else self._model.program,
+            "solver": "kernel" if self._on_kernel else "newton" if self.solver == "newton" else self._model.program,
         }
 
     def preview(self, port: str, edges_ns: Indices) -> Floats:
@@ -342,6 +350,11 @@ class Feeder(Component):
         v = self._operation.solver.v[:-1]
         return v.copy() if self.converged[0] else np.full_like(v, np.nan)
 
-    def admittance(self) -> Any:
-        """The sparse matrix `y` of the lines, transformers and shunts: the nodes inject `v * conj(y @ v)` kVA."""
-        return (self._running.solver if self._running else self._bare()).admittance()
+    def circuit(self) -> Circuit:
+        """The admittances and sources. In a run it is the same object until a tap or a switch moves."""
+        if self._running is None:
+            return circuit_of(self._bare())
+        solver = self._running.solver
+        if self._circuit is None or self._circuit[0] != solver.revision:
+            self._circuit = solver.revision, circuit_of(solver)
+        return self._circuit[1]

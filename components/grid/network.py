@@ -208,7 +208,9 @@ class Network:
     switches: dict[str, tuple[int, Mask]] = field(default_factory=dict)
     """The element and the conductors that each name opens or closes."""
     held: list[Source] = field(default_factory=list)
-    """Stand-ins for generators that hold their voltage, for the linear model alone."""
+    """Stand-ins for generators that hold their voltage, which the kernel cannot represent."""
+    held_kw: list[float] = field(default_factory=list)
+    """What each of those generates."""
     snapshot: Complexes = field(default_factory=lambda: np.zeros(0, complex))
     """The model's own solution, if it has such generators."""
     shapes: list[Shape] = field(default_factory=list)

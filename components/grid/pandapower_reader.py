@@ -197,6 +197,7 @@ class Reader:
                     network.sources.append(source)
                 else:
                     network.held.append(source)
+                    network.held_kw.append(1000 * row.p_mw * row.scaling)
                     network.beyond_kernel.append(f"{name} holds its voltage")
         for table in _UNMODELLED:
             network.beyond_kernel += [f"{table}.{row.Index} is not in the kernel" for row in self._rows(table)]

@@ -46,6 +46,19 @@ def test_named_networks_match(feeder_scenario, name):
     assert notices(recording).count("solved by pandapower") == (name == "case118")
 
 
+def test_newton_equals_pandapower_on_case118_and_both_balance(feeder_scenario):
+    events = [("1 s", "feeder.switches.line.20", "open"), ("1 s", "feeder.inputs.load_scale", 1.05)]
+    pv = {"count": 10, "inputs": {"kw": 9000.0, "kvar": 2000.0}}
+    ours, theirs = (
+        cosim.run(feeder_scenario("case118", "2 s", events=events, pv=pv, solver=s)) for s in ("newton", "auto")
+    )
+    assert abs(ours["feeder.v_pu"] - theirs["feeder.v_pu"]).max().max() < 1e-9
+    for signal in ("p_kw", "q_kvar", "loss_kw", "load_kw", "generation_kw"):
+        assert ours[f"feeder.{signal}"].to_numpy() == pytest.approx(theirs[f"feeder.{signal}"].to_numpy())
+    source, load, made, lost = (theirs[f"feeder.{name}_kw"].to_numpy() for name in ("p", "load", "generation", "loss"))
+    assert source == pytest.approx(load - made - 90_000 + lost)
+
+
 @pytest.fixture(scope="module")
 def empty():
     return pp.create_empty_network()

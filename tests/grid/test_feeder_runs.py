@@ -11,12 +11,11 @@ def column(recording, signal):
     return recording[signal].sum(axis=1, skipna=False).to_numpy()
 
 
-@pytest.mark.parametrize("network", ["ieee13", "ieee123", "case33bw", "case118"])
+@pytest.mark.parametrize("network", ["ieee13", "ieee123", "case33bw"])
 def test_power_balances_at_every_row(feeder_scenario, network):
     events = [(f"{k} min", "feeder.inputs.load_scale", scale) for k, scale in enumerate([0.3, 1.2, 0.7])]
     events += [("30 s", "pv.inputs.kw", 30.0), ("90 s", "pv.inputs.kvar", -20.0)]
-    every = "1 min" if network == "case118" else "5 s"
-    recording = cosim.run(feeder_scenario(network, "3 min", every, events, pv={"count": 12}))
+    recording = cosim.run(feeder_scenario(network, "3 min", "5 s", events, pv={"count": 12}))
     load, made, lost = (column(recording, f"feeder.{name}_kw") for name in ("load", "generation", "loss"))
     assert column(recording, "feeder.p_kw") == pytest.approx(
         load - made - column(recording, "pv.p_kw") + lost, abs=1e-3
@@ -26,14 +25,17 @@ def test_power_balances_at_every_row(feeder_scenario, network):
 
 def test_phasors_and_admittance_give_the_injections_and_losses(feeder_scenario):
     with cosim.Simulation(
-        feeder_scenario("ieee13", pv={"at": "680.2", "inputs": {"kw": 80.0, "kvar": 30.0}})
+        feeder_scenario("ieee13", flows=True, pv={"at": "680.2", "inputs": {"kw": 80.0, "kvar": 30.0}})
     ) as simulation:
         simulation.step()
         feeder = simulation.components["feeder"]
         v = feeder.phasors()
-        injected = v * np.conj(feeder.admittance() @ v)
+        injected = v * np.conj(feeder.circuit().y @ v)
         assert injected[feeder.labels.index("680.2")] == pytest.approx(80 + 30j, abs=1e-4)
         assert injected.sum().real == pytest.approx(feeder.loss_kw[0], abs=1e-4)
+        circuit = feeder.circuit()
+        assert circuit is feeder.circuit()
+        assert (v[circuit.senders] * np.conj(circuit.y_branch @ v)).real == pytest.approx(feeder.flow_kw, abs=1e-4)
 
 
 def test_an_island_is_dead_counted_and_recovers(feeder_scenario):
@@ -215,6 +217,7 @@ def test_a_model_is_read_once_until_a_file_changes(small_feeder, tmp_path):
         ({"events": [("0 s", "feeder.switches.97-1977", "open")]}, "did you mean 'line.97-197'"),
         ({"switches": {"97-197": "open", "197-97": "closed"}}, "the same switch"),
         ({"solver": "pandapower"}, "cannot read this network"),
+        ({"solver": "newton"}, "needs a balanced grid"),
         ({"load_shapes": "daily"}, "has a daily shape"),
         ({"v_min_pu": 1.1}, "below v_max_pu"),
     ],
