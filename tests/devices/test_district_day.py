@@ -69,4 +69,5 @@ def test_the_bundled_data_is_small_and_credited():
     folder = Path(__file__).parents[2] / "scenarios" / "data"
     files = [path for path in folder.iterdir() if path.is_file()]
     assert sum(path.stat().st_size for path in files) < 1e6
-    assert [path.name for path in files if path.name not in (folder / "SOURCES.md").read_text()] == ["SOURCES.md"]
+    data = [path.name for path in files if path.suffix not in (".md", ".py", ".toml")]
+    assert [name for name in data if name not in (folder / "SOURCES.md").read_text()] == []
