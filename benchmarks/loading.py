@@ -5,7 +5,9 @@ The time should be linear in the rows. The year needs 1 GB of scratch disk and a
 
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from datetime import datetime
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -57,32 +59,39 @@ def play(path: Path, rows: int) -> float:
     return float(means[0, 0]) * rows
 
 
+def first_load(path: Path, small: Path) -> tuple[tuple[int, float], float]:
+    """The answer and the seconds of one load, after a small one has paid for the imports."""
+    with_cosim(small)
+    began = time.process_time()
+    return with_cosim(path), time.process_time() - began
+
+
+def check(answer: tuple[int, float], rows: int, total: float) -> None:
+    assert answer[0] == (START + rows - 1).astype("M8[ns]").astype(np.int64)
+    assert np.isclose(answer[1], total, rtol=1e-12)
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
+        small, tenth, year = (Path(folder) / name for name in ("small.csv", "tenth.csv", "year.csv"))
+        write(small, 86_400)
+        sizes = {path: (rows, write(path, rows)) for path, rows in ((tenth, YEAR // 10), (year, YEAR))}
+        for load in (with_cosim, with_pandas):
+            check(load(tenth), *sizes[tenth])
+        assert np.isclose(play(tenth, YEAR // 10), sizes[tenth][1], rtol=1e-10)
+        times = race({"cosim": lambda: with_cosim(tenth), "pandas": lambda: with_pandas(tenth)}, 3, warm=False)
+        report(f"{YEAR // 10:,} rows", times["cosim"], "pandas, told the format", times["pandas"])
+
+        # A new process for each size: a repeated load reuses memory that a first one has to get from the system.
         seconds = {}
-        for rows in (YEAR // 10, YEAR):
-            path = Path(folder) / f"{rows}.csv"
-            total = write(path, rows)
-            last = int((START + rows - 1).astype("M8[ns]").astype(np.int64))
-            if rows < YEAR:
-                for answer in (with_cosim(path), with_pandas(path)):
-                    assert answer[0] == last
-                    assert np.isclose(answer[1], total, rtol=1e-12)
-                assert np.isclose(play(path, rows), total, rtol=1e-10)
-                sides = {"cosim": lambda path=path: with_cosim(path), "pandas": lambda path=path: with_pandas(path)}
-                times = race(sides, repeats=3, warm=False)
-                report(f"{rows:,} rows", times["cosim"], "pandas, told the format", times["pandas"])
-                seconds[rows] = times["cosim"]
-            else:
-                began = time.perf_counter()
-                answer = with_cosim(path)
-                seconds[rows] = time.perf_counter() - began
-                assert answer[0] == last
-                assert np.isclose(answer[1], total, rtol=1e-12)
-    growth = seconds[YEAR] / seconds[YEAR // 10]
-    verdict = "met" if growth <= 12 else "MISSED"
+        for path, (rows, total) in sizes.items():
+            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+                answer, seconds[path] = pool.submit(first_load, path, small).result()
+            check(answer, rows, total)
+            print(f"{rows:,} rows, first load: {seconds[path]:.3g} s of CPU")
+    growth = seconds[year] / seconds[tenth]
     print(
-        f"{YEAR:,} rows: cosim {seconds[YEAR]:.3g} s, {growth:.1f} times the tenth (linear is 10, up to 12: {verdict})"
+        f"The year takes {growth:.1f} times the tenth (linear is 10; up to 12: {'met' if growth <= 12 else 'MISSED'})"
     )
 
 
