@@ -6,6 +6,7 @@ With `--designs` it instead compares the high-SINR design's link rates with SCAL
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy.optimize import minimize
 
 import cosim
 from cosim.components.radio.allocation import greedy
+from cosim.components.radio.approximations import scale_round, successive
 from cosim.components.radio.dual import ALLOCATORS
 from cosim.components.radio.mesh import coupling
 
@@ -60,6 +62,7 @@ def scale_with_slsqp(gains, weight, price, cap):
 def allocators():
     cases = problems()
     methods = {"greedy": greedy, "slsqp": scale_with_slsqp, "scale": ALLOCATORS["scale"]}
+    converged = partial(successive, scale_round, rounds=40, steps=10)
     seconds = race({name: lambda m=method: [m(*case) for case in cases] for name, method in methods.items()})
     report("one allocation on 30 links", seconds["greedy"] / STATES, "SCALE by SLSQP", seconds["slsqp"] / STATES, 100)
     report(
@@ -67,9 +70,9 @@ def allocators():
     )
     means = {
         name: np.mean([value(*case[:3], method(*case)) for case in cases])
-        for name, method in (ALLOCATORS | methods).items()
+        for name, method in (ALLOCATORS | methods | {"converged scale": converged}).items()
     }
-    verdict = "met" if means["greedy"] >= means["scale"] else "MISSED"
+    verdict = "met" if means["greedy"] >= max(means["scale"], means["converged scale"]) else "MISSED"
     print("mean objective:", ", ".join(f"{name} {mean:.2f}" for name, mean in means.items()), end="")
     print(f" (greedy no lower than 30-start scale: {verdict})")
 
@@ -77,13 +80,14 @@ def allocators():
 def real_time():
     cosim.run("radio-mesh", set={"duration": "10 ms", "control.iterations": 4000})  # loads the compiled kernels
     with tempfile.TemporaryDirectory() as folder:
-        began = time.perf_counter()
+        began, cpu_began = time.perf_counter(), time.process_time()
         recording = cosim.run("radio-mesh", output=Path(folder) / "mesh.h5")
-        seconds = time.perf_counter() - began
+        seconds, cpu = time.perf_counter() - began, time.process_time() - cpu_began
         carried = recording.summary["mesh"]["throughput_bps"] / recording.summary["mesh"]["offered_bps"]
         slots = len(recording["mesh.offered_bits"])
     assert carried > 0.97, f"the network delivered only {carried:.0%} of its traffic"
     report("radio-mesh at 1 ms slots, with its design and recording", seconds, "real time", slots / 1000, 1)
+    print(f"of which on the processor: {cpu:.3g} s")
 
 
 def designs():

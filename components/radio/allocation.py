@@ -17,7 +17,7 @@ from numba.extending import register_jitable
 
 from .arrays import Floats, Ints
 
-SEEDS = 6
+SEEDS = 10
 """How many of the links that do best alone are each tried as the first to transmit."""
 
 _SWEEPS = 30
@@ -124,9 +124,29 @@ def _best_addition(
     return best, best_power
 
 
+@register_jitable
+def _grow(coupling: Floats, weight: Floats, price: Floats, cap: Floats, power: Floats) -> float:
+    """Settle the links that have power, and add the most useful other until none helps; return the objective."""
+    noise, active = np.empty(power.size), np.empty(power.size, np.int64)
+    for _ in range(power.size):
+        # Settling may have silenced a link, so the list is made afresh.
+        count = 0
+        for link in range(power.size):
+            if power[link] > 0.0:
+                active[count] = link
+                count += 1
+        interference(coupling, power, noise)
+        _settle(coupling, weight, price, cap, power, noise, active[:count])
+        link, start = _best_addition(coupling, weight, price, cap, power, noise, active[:count])
+        if link < 0:
+            break
+        power[link] = start
+    return float(objective(coupling, weight, price, power))
+
+
 @njit(cache=True)
 def greedy(coupling: Floats, weight: Floats, price: Floats, cap: Floats) -> Floats:
-    """From each of the best single links, start the most useful further link until none helps; keep the best end."""
+    """Grow a set of links from each of the best single links, then try to replace each link of the best set."""
     size = weight.size
     alone, worth = np.empty(size), np.empty(size)
     for link in range(size):
@@ -134,30 +154,24 @@ def greedy(coupling: Floats, weight: Floats, price: Floats, cap: Floats) -> Floa
         worth[link] = weight[link] * math.log1p(coupling[link, link] * alone[link]) - price[link] * alone[link]
 
     best, best_value = np.zeros(size), 0.0
-    noise, active = np.empty(size), np.empty(size, np.int64)
     for _ in range(min(SEEDS, size)):
-        link = 0
-        for other in range(size):
-            if worth[other] > worth[link]:
-                link = other
-        if worth[link] <= 0.0:
+        seed = 0
+        for link in range(size):
+            if worth[link] > worth[seed]:
+                seed = link
+        if worth[seed] <= 0.0:
             break
-        worth[link] = 0.0
-        power, start, count = np.zeros(size), alone[link], 0
-        while link >= 0 and count < size:
-            power[link] = start
-            count += 1
-            # Settling may have silenced a link, so the list is made afresh.
-            live = 0
-            for other in range(size):
-                if power[other] > 0.0:
-                    active[live] = other
-                    live += 1
-            interference(coupling, power, noise)
-            if live > 1:
-                _settle(coupling, weight, price, cap, power, noise, active[:live])
-            link, start = _best_addition(coupling, weight, price, cap, power, noise, active[:live])
-        value = objective(coupling, weight, price, power)
+        power = np.zeros(size)
+        power[seed], worth[seed] = alone[seed], 0.0
+        value = _grow(coupling, weight, price, cap, power)
         if value > best_value:
             best, best_value = power, value
+
+    for link in range(size):
+        if best[link] > 0.0:
+            power, without = best.copy(), cap.copy()
+            power[link] = without[link] = 0.0
+            value = _grow(coupling, weight, price, without, power)
+            if value > best_value:
+                best, best_value = power, value
     return best

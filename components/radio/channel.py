@@ -45,12 +45,7 @@ def _compose(
 
 
 class FadingChannel(Component):
-    """Radio channels with path loss, shadowing and Rayleigh or Rician fading, or played from a recorded trace.
-
-    Attributes:
-        pairs_m: The distance of each (sender, receiver), in the order of `labels`; empty without `positions_m`.
-        node_names: The nodes of `positions_m`.
-    """
+    """Radio channels with path loss, shadowing and Rayleigh or Rician fading, or played from a recorded trace."""
 
     count: Annotated[int, Field(ge=1, le=MAX_PATHS)] | None = None
     """The number of independent channels, where there are no positions. By default 1, or one for each distance."""
@@ -117,6 +112,7 @@ class FadingChannel(Component):
         self.restored()
 
     def _place(self) -> None:
+        """Set the labels, `node_names`, and `pairs_m`: each (sender, receiver)'s distance, in the labels' order."""
         self.pairs_m: dict[Pair, float] = {}
         self.node_names: list[str] = []
         self._distance: Floats | None = None

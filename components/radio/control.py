@@ -17,6 +17,7 @@ from .network import RadioNetwork
 _LOAD = 0.9
 _ITERATIONS = 40_000
 _SHORTFALL = 0.02
+_LONG_DESIGN = 2e9  # couplings visited, which take about a minute
 
 
 class NetworkControl(Controller):
@@ -98,13 +99,17 @@ class NetworkControl(Controller):
 
     def _design(self, prices: dual.Prices) -> dual.Plan:
         mesh, rng = self._network.mesh, self.stream("design")
+        iterations, links = self.iterations or _ITERATIONS, mesh.sender.size
+        starts = {"greedy": 1, "high_sinr": 4}.get(self.allocator, 2 * links)
+        if iterations * self._channel.tones * starts * links**2 > _LONG_DESIGN:
+            self.notice('the design may take minutes; fewer iterations or mode = "online" would start sooner')
         plan, schedule = dual.design(
             self._allocator,
             mesh,
             self._demand,
             prices,
             lambda count: self._channel.sample_gains(rng, count),
-            self.iterations or _ITERATIONS,
+            iterations,
             self.step_size,
         )
         # In their own order, neighbouring prices are alike, and a link could wait a long time for its share.
@@ -116,6 +121,8 @@ class NetworkControl(Controller):
                 if self._elastic.all()
                 else "lower the flows' rate_bps, or raise iterations"
             )
+            if self.allocator == "high_sinr":
+                fix = "high_sinr keeps every link sending, which leaves little rate; use the default allocator"
             self.notice(f"the design falls {missing:.0%} short of carrying its traffic, so queues may grow; {fix}")
         return plan
 
@@ -183,9 +190,11 @@ class NetworkControl(Controller):
     def summary(self) -> Mapping[str, float | int | str | None]:
         if self.mode == "backpressure":
             return {}
-        return {
+        figures = {
             "planned_bps": float(self.flow_bps.sum()),
             "planned_power_w": float(self.planned_power_w.sum()),
             "mean_link_rate_bps": float(self.planned_rate_bps.mean()),
-            "shortfall_pct": 100 * dual.shortfall(self._network.mesh, self._demand, self._plan),
         }
+        if self.mode == "offline":
+            figures["shortfall_pct"] = 100 * dual.shortfall(self._network.mesh, self._demand, self._plan)
+        return figures

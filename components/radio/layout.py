@@ -12,6 +12,7 @@ from .arrays import Floats, Ints
 from .channel import FadingChannel, NodeName
 
 MAX_LINKS = 2000
+MAX_GAINS = 10_000
 
 
 class Flow(BaseModel):
@@ -37,6 +38,9 @@ def links_of(channel: FadingChannel, range_m: float | None) -> list[tuple[str, s
         raise InputError(f"'{channel.name}' has no nodes; give it `positions_m`", key="channel")
     if channel.receive_antennas * channel.transmit_antennas > 1:
         raise InputError(f"'{channel.name}' has several antennas, and a network's nodes have one each", key="channel")
+    if len(channel.pairs_m) * channel.tones > MAX_GAINS:
+        fix = "give it fewer tones or a shorter range_m"
+        raise InputError(f"'{channel.name}' has more than {MAX_GAINS:,} channels x tones; {fix}", key="channel")
     links = [pair for pair, distance in channel.pairs_m.items() if range_m is None or distance <= range_m]
     if not links:
         raise InputError(f"leaves no links; the shortest channel is {min(channel.pairs_m.values()):g} m", key="range_m")

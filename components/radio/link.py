@@ -41,9 +41,9 @@ class _Fleet:
 class LossyLink(TalliedLink):
     """A communication link that delays and loses messages; a controller uses it with `via`."""
 
-    delay: Duration = 0.0
+    delay: Annotated[Duration, Field(le=1e8)] = 0.0
     """How long every message takes."""
-    jitter: Duration = 0.0
+    jitter: Annotated[Duration, Field(le=1e8)] = 0.0
     """Each message takes a further time, uniform between 0 and this."""
     loss: PerDevice = 0.0
     """The share of messages lost, from 0 to 1."""
@@ -68,6 +68,8 @@ class LossyLink(TalliedLink):
         for loss in [self.loss, *self.planned("loss")]:
             if not all(0 <= share <= 1 for share in np.atleast_1d(loss)):
                 self.problem("loss", f"should be from 0 to 1 (0.2 loses 20%), not {loss}")
+        if self.burst and not np.any(self.loss) and not self.planned("loss"):
+            self.notice("burst has no effect while loss is 0; set loss to the share of the time spent in bursts")
         self._windows = [self._window(number, outage) for number, outage in enumerate(self.outages, start=1)]
 
     def _window(self, number: int, outage: Outage) -> tuple[int, int]:

@@ -22,18 +22,19 @@ def in_burst(key: int, now: float, loss: float, burst: float) -> bool:
     """Whether the chain with this key is bad at `now`: look back, one `memory` at a time, for its latest draw."""
     if loss <= 0.0 or loss >= 1.0:
         return loss >= 1.0
-    position = now / (burst * (1.0 - loss))
+    position = min(now / (burst * (1.0 - loss)), 1e18)
     cell = math.floor(position)
+    reach = position - cell
     while True:
         cell_key, latest, count = subkey(key, cell), -1, 0
-        point = cell - math.log(uniform(cell_key, 0))
-        while point <= min(position, cell + 1):
+        point = -math.log(uniform(cell_key, 0))
+        while point <= reach:
             latest = count
             count += 2
             point -= math.log(uniform(cell_key, count))
         if latest >= 0:
             return bool(uniform(cell_key, latest + 1) < loss)
-        cell -= 1
+        cell, reach = cell - 1, 1.0
 
 
 @njit(cache=True)

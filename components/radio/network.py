@@ -25,12 +25,6 @@ class RadioNetwork(TalliedLink):
     """A multi-hop radio network that carries flows of traffic, and the messages of controllers that name it in `via`.
 
     Its period is one slot. It sends nothing until a controller, such as `network_control`, sets its powers and routes.
-
-    Attributes:
-        mesh: The links and their physical constants.
-        link_channel: The index of each link's own channel.
-        budget_w: Each node's power budget.
-        port_labels: The labels of the ports that are not per node.
     """
 
     channel: str
@@ -83,6 +77,7 @@ class RadioNetwork(TalliedLink):
     sums = State(initial=None, record=False, doc="Sums over the run, for the summary.")
 
     def setup(self) -> None:
+        """Also set the static model that a controller reads: `mesh`, `link_channel`, `budget_w` and `port_labels`."""
         self._channel = channel = self.component(self.channel, FadingChannel, key="channel")
         links = links_of(channel, self.range_m)
         self.labels = nodes = channel.node_names
@@ -180,8 +175,8 @@ class RadioNetwork(TalliedLink):
 
     def demands(self) -> tuple[Ints, Floats]:
         """Return the (source, destination) of all traffic, and its fixed rate or NaN: the flows, then the messages."""
-        ends = {(int(one), int(other)) for _, *pair in self._ends.values() for one, other in zip(*pair, strict=True)}
-        extra = np.array(sorted(pair for pair in ends if pair[0] != pair[1]), np.int64).reshape(-1, 2)
+        hosts = sorted({int(node) for nodes in self._hosts.values() for node in nodes} - {self._gateway})
+        extra = np.array([[(self._gateway, host), (host, self._gateway)] for host in hosts], np.int64).reshape(-1, 2)
         return np.concatenate([self._flows, extra]), np.concatenate([self._fixed_bps, np.full(len(extra), np.nan)])
 
     def advance(self, now: float) -> None:

@@ -9,8 +9,7 @@ LOCAL = {"central.enabled": False, "local.enabled": True}
 
 
 def voltage_error(settings):
-    voltages = cosim.run("voltage-over-radio", set={"duration": "8 min", **settings})["feeder.v_pu"].to_numpy()
-    return np.sqrt(np.mean((voltages - 1) ** 2))
+    return cosim.run("voltage-over-radio", set={"duration": "8 min", **settings}).summary["feeder"]["v_rms_error_pu"]
 
 
 @pytest.fixture

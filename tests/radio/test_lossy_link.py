@@ -53,6 +53,11 @@ def test_bursts_follow_gilberts_chain(linked):
         assert lost[lag:][lost[:-lag]].mean() == pytest.approx(0.25 + 0.75 * np.exp(-lag / 6), abs=0.015)
 
 
+def test_bursts_far_shorter_than_the_step_are_independent_losses(linked):
+    scenario = linked({"loss": 0.5, "burst": "1 ns"}, "400 d", count=10, every="1 d")
+    assert lost_commands(cosim.run(scenario)).mean() == pytest.approx(0.5, abs=0.03)
+
+
 def test_losses_do_not_depend_on_how_often_the_controller_sends(linked):
     scenario = linked({"loss": 0.4, "burst": "3 s"})
     every_step = lost_commands(cosim.run(scenario))
