@@ -25,7 +25,6 @@ from .storage.snapshot import dataset, read
 from .times import format_duration, parse_duration
 
 _Values = NDArray[Any]
-_CUTS = (0.0, 0.23, 0.61)
 
 
 class _Plant(Component):
@@ -178,11 +177,11 @@ class _Check:
             )
         return "determinism: two runs are equal"
 
-    def checkpoints(self) -> str:
+    def checkpoints(self, cuts: Sequence[float] = (0.0, 0.23, 0.61)) -> str:
         if reason := self.first.components[self.name].no_checkpoint:
             return f"checkpoints: not checked, as {reason}"
         simulation = self._open("resumed.h5")
-        for share in _CUTS:
+        for share in cuts:
             with simulation:
                 simulation._advance(int(share * simulation.clock.duration_ns) + 1)
             if simulation.status == "complete":
@@ -212,18 +211,19 @@ class _Check:
             raise
         return simulation
 
-    def shape(self) -> list[str]:
+    def shape(self, fewer: bool = True) -> list[str]:
         for key, value in self.first.summary[self.name].items():
             if isinstance(value, list | dict):
                 raise _Broken(f"the summary's '{key}' holds several values; a figure is one number or one text")
         member = self.first._assembly.members[self.name]
         fleet = member.controlled[0] if member.controlled else member
         size = len(fleet.labels or ())
-        return [self._resized(fleet.name, size, count) for count in (1, size + 2) if count != size]
+        counts = [1, size + 2] if fewer and size > 1 else [size + 2]
+        return [self._resized(fleet.name, size, count) for count in counts]
 
     def _resized(self, fleet: str, size: int, count: int) -> str:
         document, members = self._document(), self.first._assembly.members
-        tables = document.data["components"]
+        tables, before = document.data["components"], document.toml()
         for name in (fleet, self.name):
             tables[name] = _resize(tables[name], size, count)
         if "count" in parameter_model(type(members[fleet].component)).model_fields:
@@ -231,10 +231,13 @@ class _Check:
         for event in document.data.get("events", ()):
             event["set"] = _resize(event["set"], size, count)
         what = f"{count} element{'s' * (count > 1)} in '{fleet}'"
+        unsized = f"shape: not checked with {what}, as no `count` or list in its table sets its size"
+        if document.toml() == before:
+            return unsized
         try:
             with self._open(None, document=document) as simulation:
                 if len(simulation.components[fleet].labels) != count:
-                    return f"shape: not checked with {what}, as no `count` or list in its table sets its size"
+                    return unsized
                 simulation.run()
         except (InputError, RunError) as error:
             # A refusal in so many words is fair, and so is a feeder that cannot carry more devices. A crash is not.

@@ -94,8 +94,10 @@ class Federate:
         info = h.helicsCreateFederateInfo()
         h.helicsFederateInfoSetCoreTypeFromString(info, self._core_type)
         # HELICS gives up on silent peers by its own timers, which must not run out before ours.
-        limits = f"--networktimeout={self._timeout_s * 1e3:.0f}ms --timeout={2e3 * self._timeout_s + 3e4:.0f}ms"
-        h.helicsFederateInfoSetCoreInitString(info, f"--broker_address=tcp://{self.address} {limits} {_QUIET}")
+        options = f"--networktimeout={self._timeout_s * 1e3:.0f}ms --timeout={2e3 * self._timeout_s + 3e4:.0f}ms"
+        if self.address.partition(":")[0] in (LOOPBACK, "localhost"):
+            options += f" --local_interface=tcp://{LOOPBACK}"  # on tcp it would otherwise listen on every interface
+        h.helicsFederateInfoSetCoreInitString(info, f"--broker_address=tcp://{self.address} {options} {_QUIET}")
         h.helicsFederateInfoSetFlagOption(info, h.HELICS_FLAG_UNINTERRUPTIBLE, True)
         with self._explaining(f"cannot join the broker at {self.address} (is it running, as {self._core_type}?)"):
             self._federate = federate = h.helicsCreateValueFederate(self._name, info)

@@ -60,7 +60,7 @@ class HelicsBridge(Controller):
     peers: Annotated[int, Field(ge=1)] = 1
     """How many other federates its own broker waits for."""
     core_type: Literal["zmq", "tcp"] = "zmq"
-    """The HELICS transport, which all federates must share."""
+    """The transport of the running `broker`. The bridge's own broker uses "zmq"."""
     timeout: Annotated[Duration, Field(gt=0)] = 30.0
     """The wall time to wait for the peers to join, and for each answer."""
 
@@ -86,6 +86,9 @@ class HelicsBridge(Controller):
             self.problem("publish", "uses a HELICS key that another port has too; give each its own")
         for key in sorted({"port", "peers"} & self._member.entry.table.keys()) if self.broker else ():
             self.problem(key, "applies to the bridge's own broker; remove it, or remove `broker`")
+        if self.core_type != "zmq" and not self.broker:
+            # Federates on HELICS's tcp transport listen on every interface unless each is told otherwise.
+            self.problem("core_type", 'the bridge\'s own broker uses "zmq", which stays on loopback; give a `broker`')
         if self.role == "plant" and self._member.entry.common.on_error == "hold":
             self.problem("on_error", 'only a controller can "hold"; remove this key')
         if self.replaying is None:

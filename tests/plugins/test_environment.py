@@ -170,6 +170,8 @@ def test_an_episode_of_another_size_and_an_agent_with_no_environment_are_refused
 
 def test_the_example_learns_a_policy_that_beats_no_control(checkout):
     example = runpy.run_path(checkout / "examples/learn_voltage.py")
-    (reward, minutes), (idle_reward, idle_minutes) = map(example["judge"], (example["learn"](), np.zeros(3)))
+    (reward, minutes), (idle_reward, idle_minutes) = map(
+        example["judge"], (example["learn"](generations=4), np.zeros(3))
+    )
     assert reward > idle_reward
     assert minutes < idle_minutes

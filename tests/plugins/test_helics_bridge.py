@@ -20,6 +20,7 @@ import helics as h
 mode, unit = (sys.argv[1:] + ["kW"])[:2]
 info = h.helicsCreateFederateInfo()
 h.helicsFederateInfoSetCoreTypeFromString(info, os.environ.get("HELICS_CORE_TYPE", "zmq"))
+h.helicsFederateInfoSetCoreInitString(info, "--local_interface=tcp://127.0.0.1")
 h.helicsFederateInfoSetFlagOption(info, h.HELICS_FLAG_WAIT_FOR_CURRENT_TIME_UPDATE, mode == "periodic")
 h.helicsFederateInfoSetTimeProperty(info, h.HELICS_PROPERTY_TIME_OUTPUT_DELAY, 0.5 * (mode == "late"))
 federate = h.helicsCreateValueFederate("peer", info)
@@ -118,7 +119,7 @@ def test_the_contracts_droop_rule(checkout, contract):
     ("arguments", "keys", "expected"),
     [
         (["periodic"], {}, THIRDS + 1),
-        (["prompt", "MW"], {"core_type": "tcp"}, (THIRDS + 1) * 1000),
+        (["prompt", "MW"], {}, (THIRDS + 1) * 1000),
         (["late"], {}, [0, *(THIRDS[:5] + 1)]),
         (["sparse"], {"subscribe": {"y": {"unit": "kW", "initial": 9}}}, [9, *(THIRDS[[1, 1, 1, 4, 4]] + 1)]),
     ],
@@ -143,17 +144,13 @@ def test_a_plant_closes_a_loop_with_a_controller(scenario, alone):
     assert replay(recording, **{"control.type": Doubler}).difference(recording) is None
 
 
-@pytest.mark.parametrize("core_type", ["zmq", "tcp"])
-def test_its_own_broker_is_on_loopback_and_takes_a_peer_that_it_did_not_start(scenario, core_type, monkeypatch):
-    monkeypatch.setenv("HELICS_CORE_TYPE", core_type)
-    psutil = pytest.importorskip("psutil")
-    port = federate.free_port()
+def listening():
+    return {each.laddr for each in pytest.importorskip("psutil").Process().net_connections() if each.status == "LISTEN"}
 
-    def listening():
-        return {each.laddr for each in psutil.Process().net_connections() if each.status == "LISTEN"}
 
-    before = listening()
-    with peer(port, "prompt"), cosim.Simulation(scenario(port=port, core_type=core_type)) as simulation:
+def test_its_own_broker_is_on_loopback_and_takes_a_peer_that_it_did_not_start(scenario):
+    port, before = federate.free_port(), listening()
+    with peer(port, "prompt"), cosim.Simulation(scenario(port=port)) as simulation:
         assert listening() <= before  # nothing starts before the first step
         simulation.run("2 s")
         assert {address.ip for address in listening() - before} == {"127.0.0.1"}
@@ -162,14 +159,20 @@ def test_its_own_broker_is_on_loopback_and_takes_a_peer_that_it_did_not_start(sc
             cosim.run(scenario(port=port))
 
 
-def test_it_joins_a_running_broker(scenario):
-    port = federate.free_port()
-    broker = helics.helicsCreateBroker("zmq", f"test{port}", f"-f 2 --local_interface=tcp://127.0.0.1 --port={port}")
+@pytest.mark.parametrize("core_type", ["zmq", "tcp"])
+def test_it_joins_a_running_broker(scenario, core_type):
+    port, before = federate.free_port(), listening()
+    broker = helics.helicsCreateBroker(
+        core_type, f"test{port}", f"-f 2 --local_interface=tcp://127.0.0.1 --port={port}"
+    )
     try:
-        recording = cosim.run(scenario("prompt", broker=f"127.0.0.1:{port}"))
+        with cosim.Simulation(scenario("prompt", broker=f"127.0.0.1:{port}", core_type=core_type), "run.h5") as run:
+            run.run("1 s")
+            assert {address.ip for address in listening() - before} == {"127.0.0.1"}
+            run.run()
     finally:
         helics.helicsBrokerDisconnect(broker)
-    np.testing.assert_array_equal(recording["far.y"].iloc[:, 0], THIRDS + 1)
+    np.testing.assert_array_equal(run.recording["far.y"].iloc[:, 0], THIRDS + 1)
 
 
 @pytest.mark.parametrize(
@@ -273,6 +276,7 @@ def test_a_run_with_a_bridge_is_not_resumed_even_if_its_recording_has_a_checkpoi
         ({"command": ["python peer"]}, "no program that can be run"),
         ({"broker": "127.0.0.1:1 --force"}, "far.broker"),
         ({"broker": "127.0.0.1:1", "peers": 2}, "peers: applies to the bridge's own broker"),
+        ({"core_type": "tcp"}, "stays on loopback"),
         ({"subscribe": {"x": "kW"}}, "published too"),
         ({"subscribe": {"y": {"key": "far/x"}}}, "another port has too"),
         ({"subscribe": {"y": {"units": "kW"}}}, "did you mean 'unit'"),
