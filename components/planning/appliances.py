@@ -58,7 +58,7 @@ def operate(
     books: Floats,
     refused: Floats,
 ) -> None:
-    """Set each appliance's mean power until `until_ns`. The rows of `curve` are a run's hours and its energy by then."""
+    """Set each appliance's mean power until `until_ns`. `curve` has a row of a run's hours and one of its kWh."""
     carry_forward(books, now_ns / SECOND)
     hours = (until_ns - now_ns) / HOUR
     for i in range(p_kw.size):
@@ -97,8 +97,8 @@ class Appliances(Fleet):
     totals = ("consumed_kwh", "cost", "unserved_kwh")
 
     kind: Literal["energy", "elastic", "deferrable"]
-    """The kind "energy" needs `energy_kwh` by the window's end; "elastic" trades comfort against price; "deferrable" runs
-    `profile_kw` once in each window, without a pause."""
+    """The kind "energy" needs `energy_kwh` by the window's end; "elastic" trades comfort against price; "deferrable"
+    runs `profile_kw` once in each window, without a pause."""
     opens: Moment = 0.0
     """The time of day at which the window opens. Like the amounts below it may be drawn for each device:
     `{ choose = ["17:00", "18:00"], weights = [3, 1] }` or `{ between = ["17:00", "21:00"] }`."""

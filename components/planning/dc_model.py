@@ -135,7 +135,9 @@ def from_pandapower(net: Any) -> DcModel:
     reference = np.flatnonzero(nodes[:, bus.BUS_TYPE] == bus.REF)
     loads = net.load[net.load.in_service & ~net.load.get("controllable", net.load.p_mw * 0).fillna(0).astype(bool)]
     at = lookup[loads.bus.to_numpy(int)]
-    load_kw = np.bincount(at, 1e3 * (loads.p_mw * loads.scaling).to_numpy(float), len(nodes))[: len(nodes)]
+    load_kw = np.bincount(at, 1e3 * (loads.p_mw * loads.scaling).to_numpy(float), len(nodes))[: len(nodes)].astype(
+        float
+    )
     # pandapower writes a missing limit as a billion MW, which would cost the solver its digits.
     most = 10e3 * (np.abs(nodes[:, bus.PD]).sum() + np.abs(units[:, gen.PG]).sum() + 100.0)
     low, high = (np.clip(1e3 * units[:, column], -most, most) for column in (gen.PMIN, gen.PMAX))

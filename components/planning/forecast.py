@@ -16,7 +16,7 @@ from ..devices.wind import WindFarm
 from ..devices.wind_model import sample_wind, turbine_power
 from ..grid import GridDevice
 from .arrays import HOUR, SECOND, Floats, Times
-from .sampling import LEAST_ORIGINS, analogues, wandering
+from .sampling import LEAST_ORIGINS, analogues, bounded_analogues, wandering
 from .slots import ahead, by_slot, hour, inside_run, padded
 
 _SUBSTEPS = 4
@@ -56,7 +56,7 @@ class Forecast(Component):
     coverage: Annotated[float, Field(gt=0, le=1)] = 0.9
     """Bounds that are not given hold this share of the samples."""
     total_low_kwh: PerDevice | None = None
-    """For a worst case, the least energy in each span of a plan: one value for the fleet together, or one per device."""
+    """For a worst case, the least energy in each span of a plan: one value for the whole fleet, or one each."""
     total_high_kwh: PerDevice | None = None
     """The most, likewise."""
 
@@ -163,7 +163,7 @@ class Forecast(Component):
         memory = float(np.exp(-slot_ns / SECOND / self.error_time)) if self.error_time else 0.0
 
         def sample(count: int) -> Floats:
-            errors = wandering(rng, (count, *centre.shape), memory, np.array(0.0))
+            errors = wandering(rng, (count, len(centre), len(edges) - 1), memory, np.array(0.0))
             return np.clip(centre + self._error_kw[:, None] * errors, low, high)
 
         return sample
@@ -214,12 +214,15 @@ class Forecast(Component):
         values = np.vstack([past.values[:ended], np.full((1, past.values.shape[1]), np.nan)])
         means = interval_means(past.edges[: ended + 1], values, bounds)
         means[bounds[:-1] < past.edges[0]] = np.nan
-        outcomes = analogues(means, len(edges) - 1, max(round(self.cycle * SECOND / slot_ns), 1))
+        size = self.most_kw if self.fleet.generates else np.array(self.fleet.demand_kw)  # type: ignore[attr-defined]
+        shape = len(edges) - 1, max(round(self.cycle * SECOND / slot_ns), 1)
+        if self.fleet.generates:
+            outcomes = bounded_analogues(means if self._shares else means / size, *shape) * size[:, None]
+        else:
+            outcomes = analogues(means, *shape) * (size if self._shares else np.ones(len(size)))[:, None]
         if len(outcomes) < LEAST_ORIGINS:
             raise InputError(
-                f"'{self.history}' has {len(outcomes)} whole stretches as long as the horizon before {hour(self, now)}, "
+                f"'{self.history}' has {len(outcomes)} whole stretches of a horizon's length before {hour(self, now)}, "
                 f"and '{self.name}' needs {LEAST_ORIGINS}; start later, lengthen its lookback or shorten its cycle"
             )
-        size = self.most_kw if self.fleet.generates else np.array(self.fleet.demand_kw)  # type: ignore[attr-defined]
-        scale = size[:, None] if self._shares else np.ones((len(size), 1))
-        return lambda count: outcomes[rng.integers(len(outcomes), size=count)] * scale
+        return lambda count: outcomes[rng.integers(len(outcomes), size=count)]

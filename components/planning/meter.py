@@ -28,7 +28,7 @@ def settle(
     squares: tuple[float, float],
     books: Floats,
 ) -> bool:
-    """Book the time since the last call, and set the new rates. Returns whether a selling price is above its buying one."""
+    """Book the time since the last call, and set the new rates. Returns whether selling pays more than buying costs."""
     carry_forward(books, now)
     crossed = False
     for i in range(p_kw.size):
@@ -120,7 +120,7 @@ class Meter(Component):
         power = self.p_kw
         for fleet, elements in zip(self.fleets, self._elements, strict=True):
             power += np.bincount(elements, fleet.p_kw, len(power)) * (-1.0 if fleet.generates else 1.0)
-        if settle(now, power, self.committed_kw, self._prices, self._squares, self.books):  # type: ignore[arg-type]
+        if settle(now, power, self.committed_kw, self._prices, self._squares, self.books):
             self.notice("a selling price is above its buying price at times; both are settled as they are")
         self.position_kw = self.committed_kw
         self.cost[0] = self.books[0, 1] + self.books[0, 2]

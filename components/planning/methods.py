@@ -18,7 +18,7 @@ Method = Literal[
     "central", "bundle", "cutting_planes", "admm", "subgradient", "lagrangian", "stochastic_admm", "flat_price"
 ]
 
-ROUNDS: dict[Method, int] = {"subgradient": 2000, "stochastic_admm": 5000, "cutting_planes": 1000}
+ROUNDS: dict[Method, int] = {"subgradient": 2000, "stochastic_admm": 2000, "cutting_planes": 1000}
 DEFAULT_ROUNDS = 500
 
 

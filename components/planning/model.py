@@ -38,7 +38,7 @@ def shape_of(problem: Problem, role: Role) -> Hashable:
     """What a compiled model depends on, among problems with the same generators and network."""
     supply, fleets = problem.supply, []
     for fleet in problem.flexible if role in ("central", "elastic", "fleets") else ():
-        constants: tuple[Any, ...] = (fleet.shapes,) if isinstance(fleet, Runs) else ()
+        constants: tuple[Any, ...] = (fleet.shapes, fleet.allowed.any()) if isinstance(fleet, Runs) else ()
         if isinstance(fleet, Batteries):
             constants = fleet.table, fleet.count, fleet.discharge_share
         fleets.append((fleet.name, *(np.asarray(each).tobytes() for each in (fleet.node, *constants))))
@@ -119,6 +119,9 @@ class Model:
         def data(read: Callable[[Any], ArrayLike], unit: float = 1.0, nonneg: bool = False) -> Any:
             return self._data(lambda problem: read(problem.flexible[number]), unit, nonneg)
 
+        if isinstance(fleet, Runs) and not fleet.allowed.any():
+            self._decisions.append(None)
+            return self._data(lambda p: p.at_hubs(p.flexible[number], p.flexible[number].running), self.kw)
         if isinstance(fleet, Jobs):
             decision = power = cp.Variable(fleet.low.shape)
             self._constraints.append(power >= data(lambda f: f.count * f.low, self.kw))
@@ -300,7 +303,7 @@ class Model:
             if isinstance(fleet, Jobs):
                 found.append(np.clip(variable.value * self.kw / fleet.count, fleet.low, fleet.high))
             elif isinstance(fleet, Runs):
-                found.append(np.maximum(variable.value, 0.0) * fleet.allowed / fleet.count)
+                found.append(np.maximum(0.0 if variable is None else variable.value, 0.0) * fleet.allowed / fleet.count)
             elif isinstance(fleet, Batteries):
                 low, high = fleet.limits()
                 found.append(np.clip(variable.value * fleet.storage.full_kwh.max(), 0.0, np.hstack([high, -low])))
@@ -308,7 +311,7 @@ class Model:
 
     def served(self) -> Floats:
         """The flexible demand in the last solution."""
-        return np.asarray(self._served.value, dtype=float) * self.kw
+        return np.asarray(self._served.value * self.kw)
 
     def supply(self, problem: Problem) -> tuple[Floats, Floats, Floats, Floats]:
         """The generation, the scheduled supply, the bids and the nodal prices of the last solution."""

@@ -30,6 +30,12 @@ def _bill(problem: Problem, fleet: Flexible, decision: Floats, prices: Floats) -
     return (problem.at_hubs(fleet, fleet.cost(decision)) + prices * demand).sum(axis=1), demand
 
 
+def _check(problem: Problem, prices: Floats) -> None:
+    """Where no plan is feasible the dual has no maximum, and prices grow without end."""
+    if np.abs(prices).max() > 1e3 * problem.price_scale:
+        raise InfeasibleError
+
+
 def _try_serving(solver: Solver, problem: Problem, decisions: list[Floats]) -> Plan | None:
     with suppress(InfeasibleError):
         return solver.serve(problem, decisions)
@@ -47,32 +53,44 @@ def _ended(problem: Problem, plan: Plan | None, trace: list[tuple[int, float, fl
 class _Trader:
     """The meter's answer to prices under a worst case: the minimum of G(r) - prices . r, by a bundle method of its own.
 
-    G comes from enumerating vertices. Its cuts do not depend on the prices, so they are kept from round to round.
+    The method sees G through the vertices that have been the worst so far. The full search then checks its answer, and
+    adds a vertex if that is worse. Vertices and cuts do not depend on the prices, so they are kept from round to round.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._cuts, self._last = problem, Cuts(), problem.supply.samples[0, 0]
+        assert problem.supply.worst is not None
+        self._problem, self._worst, self._cuts = problem, problem.supply.worst, Cuts()
+        self._last, self._vertices = problem.supply.samples[0, 0], problem.supply.samples[:, 0]
 
-    def _cost(self, scheduled: Floats) -> tuple[float, Floats]:
-        supply = self._problem.supply
-        assert supply.worst is not None
-        worst = supply.worst(scheduled)
-        return supply.weight * worst.cost, supply.weight * worst.prices
+    def _known_cost(self, scheduled: Floats) -> tuple[float, Floats]:
+        short = scheduled - self._vertices
+        prices = np.where(short > 0.0, self._worst.buy, self._worst.sell) * self._problem.supply.weight
+        cost, slope = 0.0, np.empty(len(scheduled))
+        for part in self._worst.parts:
+            costs = (prices * short)[:, part].sum(axis=1)
+            cost, slope[part] = cost + costs.max(), prices[costs.argmax(), part]
+        return cost, slope
 
     def __call__(self, prices: Floats) -> tuple[float, Floats]:
         problem, supply = self._problem, self._problem.supply
-        lowest = minimize(
-            self._cost,
-            self._last,
-            problem.power_scale,
-            tolerance=1e-7 * problem.power_scale * problem.price_scale,
-            low=supply.low[0],
-            high=supply.high[0],
-            tilt=-prices[0],
-            cuts=self._cuts,
-        )
-        self._last = lowest.x
-        return lowest.value, -lowest.x[None]
+        tolerance = 1e-8 * problem.power_scale * problem.price_scale
+        while True:
+            lowest = minimize(
+                self._known_cost,
+                self._last,
+                problem.power_scale,
+                tolerance=tolerance,
+                low=supply.low[0],
+                high=supply.high[0],
+                tilt=-prices[0],
+                cuts=self._cuts,
+            )
+            used = np.flatnonzero(lowest.shares[:, 0] > 1e-7)
+            self._cuts = Cuts([self._cuts.offsets[k] for k in used], [self._cuts.slopes[k] for k in used])
+            self._last, worst = lowest.x, self._worst(lowest.x)
+            if supply.weight * worst.cost <= self._known_cost(lowest.x)[0] + tolerance:
+                return supply.weight * worst.cost - float(prices[0] @ lowest.x), -lowest.x[None]
+            self._vertices = np.vstack([self._vertices, worst.harvest])
 
 
 def by_cuts(solver: Solver, problem: Problem, *, proximal: bool, tolerance: float, rounds: int) -> Plan:
@@ -117,6 +135,7 @@ def by_cuts(solver: Solver, problem: Problem, *, proximal: bool, tolerance: floa
     low, trace, plan = -high, [], None
     search = descend(negated_dual, np.zeros(len(high)), problem.price_scale / 4, low=low, high=high, proximal=proximal)
     for count, state in enumerate(search, 1):
+        _check(problem, state.x)
         bound = -state.value * problem.hours
         settled = problem.gap(bound + state.predicted * problem.hours, bound) <= tolerance
         plan = (
@@ -153,6 +172,7 @@ def by_admm(solver: Solver, problem: Problem, *, tolerance: float, rounds: int) 
         decisions = solver.answer(problem, prices - penalty * delivered, penalty)
         before, demand = demand, problem.demand(decisions)
         prices = prices + penalty * (demand - delivered)
+        _check(problem, prices)
         primal = float(np.abs(demand - delivered).max()) / size
         dual = penalty * float(np.abs(demand - before).max()) / problem.price_scale
         own = sum(float((f.count * f.cost(each)).sum()) for f, each in zip(problem.flexible, decisions, strict=True))
@@ -182,7 +202,7 @@ def by_subgradient(
     prices = np.zeros((len(problem.hubs), len(problem.active)))
     mean_prices, trace, bound = prices.copy(), [], -np.inf
     step = problem.price_scale / problem.power_scale
-    # An operator held to the fleets' range would show a small excess however wrong a price is, and the price would crawl.
+    # An operator held to the fleets' range shows a small excess however wrong a price is, so the price would crawl.
     operator, (low, high) = replace(problem), problem.declared_limits
     room = problem.power_scale * problem.active * np.isinf(problem.hub_max_kw)
     vars(operator).update(declared_limits=(low - room, high + room))
@@ -207,7 +227,7 @@ def by_subgradient(
 
 
 def by_flat_price(solver: Solver, problem: Problem) -> Plan:
-    """The baseline: the best single price for all hours. Energy is spread evenly, runs start at once, batteries rest."""
+    """The baseline: the best single price. Energy is spread evenly, runs start at once, and batteries rest."""
     from scipy.optimize import minimize_scalar
 
     def plan_at(price: float) -> Plan | None:

@@ -177,8 +177,6 @@ class Planner(PlannerSettings):
 
         broken: list[Any] = []
         try:
-            if variant.method not in ("central", "lagrangian", "stochastic_admm") and not self._may_trade_freely():
-                solver.central(problem)  # prices would grow for ever on a problem that has no solution
             plan = followable(problem, solve, wasteful)
         except InfeasibleError:
             plan = followable(problem, nearest, wasteful)
@@ -193,12 +191,6 @@ class Planner(PlannerSettings):
             gap = problem.gap(plan.objective, plan.bound)
             self._fall_back(f'{which}"{variant.method}" stopped after {plan.rounds} rounds, with a gap of {gap:.2g}')
         return plan
-
-    def _may_trade_freely(self) -> bool:
-        unlimited = (
-            np.isinf([self.import_max_kw, self.export_max_kw, self.aggregator_max_kw]).all() and not self.reserve_kw
-        )
-        return bool(unlimited and self._portfolio.meter is not None and self._portfolio.network is None)
 
     def _outputs(self, outlook: Outlook, plan: Plan) -> dict[str, Floats]:
         """Every output of every slot, as elements x slots."""
@@ -240,7 +232,7 @@ class Planner(PlannerSettings):
         return outputs
 
     def _counted_on(self, outlook: Outlook, plan: Plan) -> dict[str, Floats]:
-        """The forecast fleets' powers in the plan: loads at their means, and the rest of the supply shared by the others."""
+        """The forecast fleets' powers in the plan: loads have their means, and the others share the rest."""
         portfolio = self._portfolio
         pairs = list(zip(portfolio.forecasts, outlook.means, strict=True))
         powers = {each.of: mean for each, mean in pairs}

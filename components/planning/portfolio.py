@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -64,6 +64,8 @@ class Portfolio:
         self.generators: list[Generator | DcNetwork] = [other for other in controlled if isinstance(other, Generator)]
         self.generators += [network for network in networks if network.model.generator_labels]
         self.flexible = [other for other in controlled if isinstance(other, Battery | Appliances)]
+        appliances = [other for other in controlled if isinstance(other, Appliances)]
+        self.discrete = any(fleet.interruptible or fleet.kind == "deferrable" for fleet in appliances)
         self.committed = [other for other in controlled if isinstance(other, Meter)]
         self.curtailed = [other for other in controlled if isinstance(other, Renewable | Load)]
         self.meter = None if planner.meter is None else planner.component(planner.meter, Meter, key="meter")
@@ -84,11 +86,12 @@ class Portfolio:
         if not self.generators and not self.flexible:
             raise InputError("should name a generator, a battery, appliances or a network's case", key="controls")
         holders: list[Meter | DcNetwork] = [each for each in (self.network, self.meter, *self.committed) if each]
-        for name, fleets in (("controls", self.curtailed), *((each.name, each.fleets) for each in holders)):
+        groups: dict[str, Sequence[Component]] = {each.name: each.fleets for each in holders}
+        for name, fleets in {"": self.curtailed, **groups}.items():
             for fleet in fleets:
                 if fleet.name not in planned:
                     key = "forecasts" if isinstance(fleet, Renewable | Load) else "controls"
-                    where = "among `controls`" if name == "controls" else f"among the devices of '{name}'"
+                    where = "among `controls`" if not name else f"among the devices of '{name}'"
                     fix = "a forecast of it" if key == "forecasts" else "it"
                     raise InputError(f"'{fleet.name}' is {where}, so the plan needs it; add {fix} here", key=key)
         holder = self.network or self.meter
@@ -115,7 +118,8 @@ class Portfolio:
         """The matrix that adds a forecast's devices up to the supply at the sites."""
         if forecast not in self.uncertain:
             return np.zeros((len(self.sites), len(forecast.labels)))
-        return (self.nodes_of(forecast.fleet) == self.sites[:, None]) * (1.0 if forecast.fleet.generates else -1.0)
+        at_site = self.nodes_of(forecast.fleet) == self.sites[:, None]
+        return np.where(at_site, 1.0 if forecast.fleet.generates else -1.0, 0.0)
 
     def tariff(self, edges: Times, real_time: bool) -> Tariff:
         """The meter's prices at the sites."""
@@ -221,7 +225,7 @@ class Portfolio:
             return Supply(self.sites, counted[None], np.minimum(counted, loads), counted)
         if self.network is not None:
             ratings = sum((self.gather(each) @ each.most_kw for each in self.uncertain), none[:, 0])
-            low = counted if way in ("expected", "ignore") else none
+            low = none
             high = np.outer(ratings, problem.active) if way in ("average", "cvar") else counted
         else:
             # Limits beyond anything that the devices could take, so that they bind only where they are the user's.
@@ -249,7 +253,7 @@ class Portfolio:
         )
 
     def _sets(self, edges: Times, variant: Variant, hours: float) -> list[Polytope]:
-        """The uncertainty set of each span, in kW. It has a row for each forecast, or for each device with own totals."""
+        """The uncertainty set of each span, in kW. Its rows are forecasts, or devices with totals of their own."""
         slots, end = len(edges) - 1, self.planner.clock.duration_ns
         length = slots if self.planner.span is None else round(self.planner.span * SECOND) // variant.slot_ns
         spans = [slice(first, min(first + length, slots)) for first in range(0, slots, length)]
@@ -278,7 +282,7 @@ class Portfolio:
                     and (np.maximum(totals[0], sums[0]) > np.minimum(totals[1], sums[1]) * (1 + 1e-9)).any()
                 ):
                     raise InputError(
-                        f"no supply from {hour(forecast, edges[span.start])} meets both the totals of '{forecast.name}' "
+                        f"no supply from {hour(forecast, edges[span.start])} meets the totals of '{forecast.name}' "
                         f"and its bounds, which add up to between {sums[0].sum() * hours:.6g} and "
                         f"{sums[1].sum() * hours:.6g} kWh; change total_low_kwh or total_high_kwh"
                     )

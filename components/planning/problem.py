@@ -165,7 +165,7 @@ class Problem:
 
     @cached_property
     def declared_limits(self) -> tuple[Floats, Floats]:
-        """What the operator knows of the flexible demand: `hub_max_kw` alone if there is one, else each slot's range."""
+        """What the operator knows of the flexible demand: `hub_max_kw` if there is one, else each slot's range."""
         low, high = self.demand_limits
         if np.isinf(self.hub_max_kw):
             return low, high

@@ -15,6 +15,8 @@ _GRID = 400
 
 def _onto_starts(points: Floats, allowed: Flags) -> Floats:
     """Project each row onto the shares that sum to one over its allowed slots."""
+    if not allowed.any():
+        return np.zeros(points.shape)
     points = np.where(allowed, points, -1e9)
     ranked = -np.sort(-points, axis=1)
     level = ((np.cumsum(ranked, axis=1) - 1.0) / np.arange(1, points.shape[1] + 1)).max(axis=1, keepdims=True)

@@ -29,13 +29,19 @@ def analogues(past: Floats, slots: int, cycle: int) -> Floats:
     stretches = stretches[(len(past) - 1 - np.arange(len(stretches))) % cycle == 0]
     stretches = stretches[np.isfinite(stretches).all(axis=(1, 2))]
     if len(stretches) < LEAST_ORIGINS:
-        return stretches[:, :, 1:]
+        return np.zeros((len(stretches), past.shape[1], slots))
     before, after = stretches[:, :, :1], stretches[:, :, 1:]
     offset = before - before.mean(axis=0)
     slope = (offset * after).sum(axis=0) / np.maximum((offset**2).sum(axis=0), 1e-12 * (before**2).sum(axis=0) + 1e-300)
     # Outside 0 to 1 the coefficient is noise from a few days, or from a night before the sun is up.
     outcomes: Floats = after + np.clip(slope, 0.0, 1.0) * np.nan_to_num(past[-1][:, None] - before)
     return outcomes
+
+
+def bounded_analogues(past: Floats, slots: int, cycle: int) -> Floats:
+    """`analogues` of shares of a rating. They vary most at mid-range, which the scale arcsin(sqrt(share)) evens out."""
+    angles = analogues(np.arcsin(np.sqrt(np.clip(past, 0.0, 1.0))), slots, cycle)
+    return np.asarray(np.sin(np.clip(angles, 0.0, np.pi / 2.0)) ** 2)
 
 
 def sample_bound(decisions: int, risk: float, doubt: float) -> int:

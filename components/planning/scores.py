@@ -34,7 +34,9 @@ def foreseen(
     """The scores of a plan's first `used` slots, before they happen. `fresh` keeps samples for other variants."""
     problem, count = outlook.problem, portfolio.planner.check_samples
     supply, used = problem.supply, min(used, int(problem.active.sum()))
-    scores = {"plans": 1.0, "rounds": plan.rounds, "gap": problem.gap(plan.objective, plan.bound)}
+    scores = {"plans": 1.0} | ({"rounds": plan.rounds} if plan.rounds else {})
+    if plan.rounds or portfolio.discrete:
+        scores["gap"] = problem.gap(plan.objective, plan.bound)
     if not portfolio.generators and portfolio.network is None and portfolio.forecasts:
         imported = (plan.scheduled - plan.counted)[0, :used]
         scores |= {
@@ -106,9 +108,9 @@ def figures(scores: Scores) -> dict[str, float]:
     if "sampled_risk" in scores:
         found |= {key: scores.get(key, np.nan) / plans for key in ("sampled_risk", "realised_risk")}
         found["samples"] = int(scores["samples"])
-    if scores.get("rounds") or scores.get("gap", 0.0) > 0.0:
-        found["rounds"] = scores["rounds"] / plans if scores["rounds"] else np.nan
-        found["gap"] = max(scores["gap"], 0.0)
+    if "gap" in scores:
+        found["rounds"] = scores.get("rounds", np.nan) / plans
+        found["gap"] = float(np.maximum(scores["gap"], 0.0))
         if scores.get("whole_plans") == plans:
             found["lower_bound"] = scores["lower_bound"]
     if scores.get("imported_kwh", 0.0) > 0.0:

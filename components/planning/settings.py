@@ -69,7 +69,7 @@ class PlannerSettings(Controller):
     risk_weight: _Weight = 1.0
     """The weight of the CVaR or the worst case in the objective."""
     samples: _Count | None = None
-    """How many samples a plan uses. By default the sample bound for "scenario", 200 for "average" and "cvar", or 2,000."""
+    """The samples of a plan. By default the sample bound for "scenario", 200 for "average" and "cvar", or 2,000."""
     check_samples: Annotated[int, Field(ge=0, le=1_000_000)] = 2000
     """How many fresh samples each plan is tried on, for the summary."""
     span: _Span | None = None
@@ -93,7 +93,7 @@ class PlannerSettings(Controller):
     tolerance: _Share | None = None
     """The relative duality gap at which rounds end; by default 1e-5, and 1e-4 for "subgradient"."""
     rounds: _Count | None = None
-    """The most rounds: by default 500, or 1,000 cutting planes, 2,000 subgradients or 5,000 of "stochastic_admm"."""
+    """The most rounds: by default 500, or 1,000 cutting planes, or 2,000 of "subgradient" or "stochastic_admm"."""
     on_infeasible: Literal["stop", "nearest"] = "stop"
     """Where no plan meets the constraints: stop the run, or follow the plan that breaks them least and say so."""
     compare: dict[str, Variant] = {}

@@ -40,7 +40,7 @@ class Solver:
 
     def _model(self, problem: Problem, role: Role) -> Model:
         key = shape_of(problem, role)
-        self._models[key] = self._models.pop(key, None) or Model(problem, role)
+        self._models[key] = self._models.pop(key) if key in self._models else Model(problem, role)
         if len(self._models) > _KEPT_MODELS:
             del self._models[next(iter(self._models))]
         return self._models[key]
@@ -97,7 +97,7 @@ class Solver:
         return problem.plan(decisions, *model.supply(problem))
 
     def offer(self, problem: Problem, prices: Floats, penalty: float = 0.0) -> tuple[Floats, float]:
-        """What the operator would deliver to the hubs for `prices` . d - `penalty` / 2 |d|^2, and what that costs it."""
+        """What the operator would deliver to the hubs for `prices` . d - `penalty` / 2 |d|^2, and at what cost."""
         model = self._solve(problem, "operator", prices=-prices, penalty=penalty)
         generation, scheduled, bid, _ = model.supply(problem)
         cost = (problem.generators.cost(generation) * problem.active).sum()

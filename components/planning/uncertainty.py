@@ -6,6 +6,7 @@ Where sell <= buy, that is the largest value of price . (n - w) over all pattern
 of an ellipsoid, known in closed form. So the worst case is among one candidate per pattern, whatever the need.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -130,7 +131,7 @@ class WorstCase:
         listed: For each span, the price patterns and their candidates, or None where a program finds the worst.
     """
 
-    def __init__(self, spans: list[Polytope] | list[Ellipsoid], buy: Floats, sell: Floats) -> None:
+    def __init__(self, spans: Sequence[Polytope | Ellipsoid], buy: Floats, sell: Floats) -> None:
         if (sell > buy).any():
             raise ValueError(f"slot {np.argmax(sell > buy) + 1} sells above its buying price, which is not convex")
         self.spans, self.buy, self.sell = spans, buy, sell

@@ -60,7 +60,7 @@ def drawn(owner: Component, parameter: str, low: float = -np.inf, *, circular: b
         return np.asarray(rng.choice(np.array(draw.choose), count, p=chances), dtype=float)
     first, last = draw.between
     if circular:
-        return np.asarray(first + 60.0 * rng.integers(0, (last - first) % DAY_S // 60 + 1, count)) % DAY_S
+        return np.asarray((first + 60.0 * rng.integers(0, (last - first) % DAY_S // 60 + 1, count)) % DAY_S)
     if last < first:
         raise InputError("between should give the smaller value first", key=parameter)
     return np.asarray(rng.uniform(first, last, count))

@@ -1,0 +1,128 @@
+"""Appliances, the meter and forecasts, each by itself."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cosim
+from cosim.components.planning.sampling import analogues, joint_quantile
+
+
+def run(duration="24 h", every="1 h", start="2024-05-01", timezone="UTC", **tables):
+    return cosim.run({"start": start, "timezone": timezone, "duration": duration, "every": every, "components": tables})
+
+
+CAR = {"type": "appliances", "kind": "energy", "energy_kwh": 10, "p_max_kw": 4, "opens": "02:00", "closes": "08:00"}
+WASHER = {"type": "appliances", "kind": "deferrable", "profile_kw": [2, 1, 3], "profile_step": "30 min"}
+
+
+def test_appliances_start_at_once_when_left_alone_and_as_late_as_they_can_when_held_off():
+    washer, off = WASHER | {"opens": "02:00", "closes": "08:00"}, {"inputs": {"p_set_kw": 0}}
+    recording = run(car=CAR, late_car=CAR | off, washer=washer, late_washer=washer | off, every="30 min")
+    expected = {
+        "car": (4, [4] * 5),
+        "late_car": (11, [4] * 5),
+        "washer": (4, [2, 1, 3]),
+        "late_washer": (13, [2, 1, 3]),
+    }
+    for name, (first, powers) in expected.items():
+        assert recording[f"{name}.p_kw"].to_numpy()[:, 0] == pytest.approx(np.r_[[0] * first, powers, [0] * 48][:48])
+        assert recording.summary[name]["unserved_kwh"] == 0
+
+
+@pytest.mark.parametrize("every", ["7 min", "1 h", "5 h"])
+def test_each_day_gets_its_energy_at_any_step_and_across_a_clock_change(every):
+    drawn = {"count": 5, "opens": {"between": ["22:00", "01:30"]}, "closes": "07:10", "inputs": {"p_set_kw": 0}}
+    tables = {"car": CAR | drawn, "washer": WASHER | drawn}
+    summary = run("3 d", every, "2024-03-29T12:00:00", "Europe/Berlin", **tables).summary
+    assert (summary["car"]["consumed_kwh"], summary["washer"]["consumed_kwh"]) == pytest.approx((150, 45))
+
+
+def test_a_window_that_is_open_at_the_start_has_had_its_share():
+    assert run("5 h", start="2024-05-01T05:00:00", car=CAR).summary["car"]["consumed_kwh"] == pytest.approx(5)
+
+
+def test_elastic_appliances_count_their_discomfort_and_clipped_commands():
+    cooling = {"type": "appliances", "kind": "elastic", "p_max_kw": [2, 2], "p_min_kw": 0.5, "disutility_per_kw2h": 3}
+    summary = run(cooling=cooling | {"closes": "04:00", "inputs": {"p_set_kw": [1, 0.1], "value_per_kwh": 1}}).summary
+    assert summary["cooling"]["cost"] == pytest.approx(4 * (3 * 1**2 - 1 + 3 * 1.5**2 - 0.5))
+    assert summary["cooling"]["clipped_commands"] == 1
+
+
+def test_a_meter_settles_the_commitment_ahead_and_the_rest_in_real_time():
+    prices = {"day_ahead_buy": 3, "day_ahead_sell": 2, "real_time_buy": 10, "real_time_sell": -1}
+    recording = run(
+        "3 h",
+        demand={"type": "series", "values": [9, 4, 0], "unit": "kW"},
+        bought={"type": "series", "values": [5, 5, -1], "unit": "kW"},
+        home={"type": "load", "inputs": {"demand_kw": "demand.value"}},
+        unit={"type": "generator", "p_max_kw": 2, "inputs": {"p_set_kw": 2}},
+        meter={
+            "type": "meter",
+            "devices": ["home", "unit"],
+            "cost_per_kw2h": 0.1,
+            "inputs": prices | {"committed_kw": "bought.value"},
+        },
+    )
+    ahead, later = 3 * 10 - 2 + 0.1 * 51, 10 * 2 + 3 + 1
+    expected = {
+        "day_ahead_cost": ahead,
+        "real_time_cost": later,
+        "imported_kwh": 9,
+        "exported_kwh": 2,
+        "imbalance_kwh": 6,
+    }
+    assert recording.summary["meter"] == pytest.approx(expected | {"cost": ahead + later})
+
+
+def windy(wind, forecast, **tables):
+    return {
+        "wind": {"type": "wind_farm", "rating_kva": 100, **wind},
+        "outlook": {"type": "forecast", "of": "wind", **forecast},
+        "store": {"type": "battery", "rating_kva": 5, "capacity_kwh": 10},
+        "meter": {"type": "meter", "devices": ["wind", "store"], "inputs": {"day_ahead_buy": 0.1}},
+        "plan": {"type": "planner", "controls": "store", "forecasts": "outlook", "meter": "meter", "horizon": "6 h"},
+        **tables,
+    }
+
+
+@pytest.mark.parametrize("row", ["1h", "4h"])
+def test_a_forecast_from_history_never_depends_on_rows_that_have_not_ended(tmp_path, row):
+    times = pd.date_range("2024-04-01", "2024-05-03", freq=row)
+    shares = pd.Series(np.random.default_rng(0).random(len(times)), times, name="share").rename_axis("time")
+
+    def forecasts(values):
+        values.to_csv(tmp_path / "wind.csv")
+        history = {"method": "history", "history": "data", "cycle": "1 h"}
+        data = {"type": "series", "file": str(tmp_path / "wind.csv")}
+        tables = windy({"inputs": {"available_pu": "data.value"}}, history, data=data)
+        return run("18 h", **tables)["plan.forecast_kw"].to_numpy()
+
+    same, changed = forecasts(shares), forecasts(shares.where(times + pd.Timedelta(row) <= "2024-05-01 06:00", 0.0))
+    assert (same[:12] == changed[:12]).all()
+    assert (same[12:] != changed[12:]).any()
+
+
+def test_the_wind_model_forecasts_its_own_wind_with_the_stated_coverage():
+    tables = windy({"mean_speed_m_per_s": 8, "count": 3, "correlation_time": "2 h"}, {"method": "model"})
+    tables["plan"] |= {"samples": 400, "check_samples": 0}
+    recording = run("15 d", **tables)
+    (mean, low, high), real = recording["plan.forecast_kw"].to_numpy().T, recording["plan.supply_kw"].to_numpy()[:, 0]
+    ahead = np.arange(len(real)) % 6 > 0
+    assert mean[~ahead] == pytest.approx(real[~ahead])
+    assert ((real >= low) & (real <= high + 1e-9))[ahead].mean() == pytest.approx(0.92, abs=0.05)
+
+
+def test_analogues_learn_how_fast_the_present_is_forgotten():
+    rng, past = np.random.default_rng(0), np.zeros(20_000)
+    for slot in range(1, len(past)):
+        past[slot] = 0.8 * past[slot - 1] + rng.standard_normal()
+    past[-1] = 5.0
+    outcomes = analogues(past[:, None], 3, 1)[:, 0]
+    assert outcomes.mean(axis=0) == pytest.approx(5 * 0.8 ** np.arange(1, 4), abs=0.1)
+    assert outcomes[:, 0].std() == pytest.approx(1, abs=0.02)
+
+
+def test_the_joint_quantile_of_independent_sites_has_its_closed_form():
+    limit = joint_quantile(np.random.default_rng(0).random((50_000, 2, 2)), 0.2)
+    assert limit == pytest.approx(np.full((2, 2), 1 - 0.8**0.25), abs=0.004)
