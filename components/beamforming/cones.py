@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 
 from ..radio.arrays import Complexes, Floats, Ints
 
+_SMALL = 250  # variables; above this, the supernodal factorisation is the faster one
+
 
 @cache
 def hermitian_basis(size: int) -> Complexes:
@@ -108,8 +110,11 @@ class Program:
         from scipy import sparse
 
         settings = clarabel.DefaultSettings()
-        settings.verbose, settings.max_threads, settings.direct_solve_method = False, 1, "qdldl"
-        settings.chordal_decomposition_enable = False
+        settings.verbose, settings.max_threads = False, 1
+        settings.direct_solve_method = "faer" if self.size > _SMALL else "qdldl"
+        # Callers check the answer exactly and scale it into their limits, so the last digits are not worth their time.
+        settings.chordal_decomposition_enable = settings.iterative_refinement_enable = False
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-7
         diagonal = np.zeros(self.size) if curvature is None else curvature
         squares = sparse.csc_matrix((diagonal, np.arange(self.size), np.arange(self.size + 1)))
         cones = [getattr(clarabel, cone)(order) for cone, order, _ in self._cones]

@@ -54,7 +54,8 @@ def margins(link: Downlink, beams: Complexes) -> Floats:
     """The noise that each user could bear at its target under the worst error, as a multiple of its real noise."""
     own = beams[:, :, None] * beams[:, None, :].conj()
     forms = own * (1.0 + 1.0 / link.target)[:, None, None] - own.sum(axis=0)
-    return np.array([lowest_form(*each) for each in zip(forms, link.h, link.radius, strict=True)]) / link.noise_w
+    lowest: Floats = np.array([lowest_form(*each) for each in zip(forms, link.h, link.radius, strict=True)])
+    return lowest / link.noise_w
 
 
 class Relaxation:
@@ -80,9 +81,13 @@ class Relaxation:
         self._terms = [power * shape for power, shape in zip(alone, shapes, strict=True)]
         self._columns = [program.variables(len(shape)) for shape in shapes]
         self.ignored = program.variables(users if elastic else 0)
-        summed = np.vstack([-np.eye(len(basis)), *(coordinates(terms) / unit for terms in self._terms)])
+        # A reflection makes the sum's rows and columns dense. The solver then eliminates them last, user by user
+        # first, and its factor does not fill in across users.
+        mirror = np.eye(len(basis)) - 2.0 / len(basis)
+        mixed = np.tensordot(mirror, basis, 1)
+        summed = np.vstack([-np.eye(len(basis)), *(coordinates(terms) @ mirror / unit for terms in self._terms)])
         program.zero(np.concatenate([total, *self._columns]), summed)
-        by_station = unit * np.einsum("bii->bi", basis).real.reshape(len(basis), stations, -1).sum(axis=2)
+        by_station = unit * np.einsum("bii->bi", mixed).real.reshape(len(basis), stations, -1).sum(axis=2)
         room = np.maximum(link.power_max_w, unit)
         program.nonnegative(total, -by_station / room, (1.0 - _HEADROOM) * link.power_max_w / room)
         if elastic:
@@ -92,7 +97,7 @@ class Relaxation:
                 program.semidefinite(own, basis)
             else:
                 program.nonnegative(own, np.ones((1, 1)))
-            form = np.concatenate([self._terms[user] * (1.0 + 1.0 / link.target[user]), -unit * basis])
+            form = np.concatenate([self._terms[user] * (1.0 + 1.0 / link.target[user]), -unit * mixed])
             form *= norms[user] ** 2 / link.noise_w[user]
             ignored = self.ignored[user : user + 1]
             self._require(np.r_[own, total], form, link.h[user] / norms[user], link.radius[user] / norms[user], ignored)

@@ -6,6 +6,7 @@ from the dearest harvest in its set. The sum of the bills is minimised under the
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -75,7 +76,10 @@ def _solve(problem: Any) -> None:
     import cvxpy as cp
 
     try:
-        problem.solve(solver=cp.CLARABEL, warm_start=False, max_threads=1)
+        with warnings.catch_warnings():
+            # It then still has four digits, and the schedule's cost is worked out exactly afterwards.
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            problem.solve(solver=cp.CLARABEL, warm_start=False, max_threads=1, tol_gap_abs=1e-7, tol_feas=1e-7)
     except cp.SolverError as error:
         raise ArithmeticError("the solver failed") from error
     if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
@@ -147,11 +151,13 @@ class _Trader:
 
     def __call__(self, prices: Floats) -> tuple[Floats, float]:
         # The bill has few pieces, and a cut that is found again would only slow the master problem.
-        kept = np.unique(np.round(self.cuts.slopes, 12), axis=0, return_index=True)[1] if self.cuts.slopes else []
-        self.cuts = Cuts([self.cuts.offsets[k] for k in kept], [self.cuts.slopes[k] for k in kept])
+        kept = {np.round(slope, 12).tobytes(): k for k, slope in enumerate(self.cuts.slopes)}.values()
+        self.cuts = cuts = Cuts([self.cuts.offsets[k] for k in kept], [self.cuts.slopes[k] for k in kept])
         # A first step far beyond the box makes the proximal term weak, so that a small predicted gain means the end.
-        reach, box = 100.0 * (self.high - self.low), {"low": self.low, "high": self.high}
-        found = minimize(self._oracle, self.need, reach, tolerance=self.tolerance, tilt=-prices, cuts=self.cuts, **box)
+        low, high, reach = self.low, self.high, 100.0 * (self.high - self.low)
+        found = minimize(
+            self._oracle, self.need, reach, tolerance=self.tolerance, low=low, high=high, tilt=-prices, cuts=cuts
+        )
         self.need = found.x
         return found.x, found.value
 

@@ -44,7 +44,7 @@ def _dual_bound(values: Floats, weights: Floats, radius: float) -> float:
     bound = -(floor + high) * radius**2
     for i in range(values.size):
         bound += weights[i] * values[i] * (floor + high) / (values[i] + floor + high)
-    return bound
+    return float(bound)
 
 
 def lowest_form(form: Complexes, centre: Complexes, radius: float) -> float:

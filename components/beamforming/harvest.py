@@ -1,5 +1,6 @@
 """Each station's set of possible harvests, from a `forecast`."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -30,7 +31,7 @@ def enclosing_ellipsoid(samples: Floats, coverage: float) -> Ellipsoid:
 
 def harvest_sets(
     forecast: Forecast, edges: Times, spans: list[slice], span_slots: int, uncertainty: Uncertainty
-) -> list[list[Polytope]] | list[list[Ellipsoid]]:
+) -> Sequence[Sequence[Polytope | Ellipsoid]]:
     """For each station, a set in kW for each span. A span shorter than `span_slots` gets its share of the totals."""
     mean, samples = forecast.draw(edges, _SAMPLES, np.eye(len(forecast.labels)))
     if uncertainty == "expected":

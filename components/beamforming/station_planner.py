@@ -80,6 +80,7 @@ class StationPlanner(Controller):
     )
     unserved = Table({"time": "time", "user": "text"}, doc="Each user that is left out, at each step.")
     plan = State(initial=None, record=False, doc="The plan's start, and its draws, charging and prices.")
+    compared = State(record=False, doc="The summed differences from the central costs, and the summed central costs.")
     figures = State(initial={"unserved_user_steps": 0, "higher_rank_steps": 0}, record=False, doc="The summary so far.")
 
     def setup(self) -> None:
@@ -137,6 +138,8 @@ class StationPlanner(Controller):
             self._check_harvest(self._forecast)
         if self._storage is None:
             self._refuse(("discharge_share",), "without a battery")
+        if self.method != "dual":
+            self._refuse(_DUAL_KEYS, 'with method = "central"')
         self._slot_ns = round(self.slot * SECOND)
         if self._slot_ns % self.every_ns or not self._slot_ns:
             raise InputError(f"should be a whole number of periods of {self.every_ns / SECOND:g} s", key="slot")
@@ -259,8 +262,9 @@ class StationPlanner(Controller):
         if self.method == "dual":
             figures["most_rounds"] = max(figures.get("most_rounds", 0), rounds)
             if exact is not None:
-                gap = abs(schedule.cost - exact.cost) / max(abs(exact.cost), 1e-9)
-                figures["gap_to_central"] = max(figures.get("gap_to_central", 0.0), gap)
+                # Over all plans together, since purchases and sales can bring one plan's cost close to 0.
+                self.compared = self.compared + np.abs([schedule.cost - exact.cost, exact.cost])
+                figures["gap_to_central"] = float(self.compared[0] / max(self.compared[1], 1e-9))
 
     def summary(self) -> Mapping[str, float | int]:
         return dict(self.figures)

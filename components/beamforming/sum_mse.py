@@ -39,7 +39,7 @@ class Spectrum:
 
 
 class Design(NamedTuple):
-    """Each pair's covariance, its share of each limit (primary receivers x pairs), and what more would save in error."""
+    """Each pair's covariance, its share of each limit (primary receivers x pairs), and the shares' multipliers."""
 
     covariances: Complexes
     shares: Floats
@@ -101,7 +101,7 @@ def best_response(
     """
     h, (rows, antennas), most = spectrum.h[:, pair], spectrum.h.shape[2:], spectrum.power_max_w[pair]
     signal, total = _heard(spectrum.h, covariances, spectrum.noise_w)
-    filtered = np.linalg.solve(total, h)
+    filtered = np.asarray(np.linalg.solve(total, h), dtype=complex)
     harm = np.delete(adjoint(filtered) @ signal @ filtered, pair, axis=0).sum(axis=0)
     # The variable is Q / unit, which is near 1 whichever limit binds.
     gains = (np.abs(spectrum.g[:, pair]) ** 2).sum(axis=(1, 2)) / spectrum.limit_w
@@ -115,8 +115,8 @@ def best_response(
     # The Schur complement makes `error` at least inv(I + whitened Q whitened').
     terms = np.zeros((program.size, 2 * rows, 2 * rows), dtype=complex)
     terms[q, :rows, :rows], terms[error, rows:, rows:] = whitened @ basis @ adjoint(whitened), hermitian_basis(rows)
-    constant = np.eye(2 * rows, k=rows, dtype=complex) + np.eye(2 * rows, k=-rows)
-    constant[:rows, :rows] = np.eye(rows)
+    constant = np.zeros_like(terms[0])
+    constant[:rows, :rows] = constant[:rows, rows:] = constant[rows:, :rows] = np.eye(rows)
     program.semidefinite(np.arange(program.size), terms, constant)
     limits = [
         _limit_interference(program, q, g * scale, radius * scale, 1.0)
