@@ -66,7 +66,7 @@ class Inverter(Fleet):
 
     def initialize(self) -> None:
         super().initialize()
-        self.followed = np.zeros((len(self.commands), len(self.labels)))
+        self.followed = np.array([getattr(self, port) for port in self.commands])
         self.timeouts = (0.0, 0.0)
         if self.timeout is not None:
             # Load the kernel now, so that a paced run does not stall at the first timeout.
