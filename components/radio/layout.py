@@ -21,8 +21,11 @@ class Flow(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     source: NodeName = Field(alias="from")
+    """The node at which it enters."""
     destination: NodeName = Field(alias="to")
+    """The node that it is for."""
     rate_bps: Annotated[float, Field(gt=0, le=1e15)] | None = None
+    """Its fixed mean rate. Without one, the controller sets the rate."""
 
 
 def node_index(name: str, nodes: Sequence[str], key: str) -> int:

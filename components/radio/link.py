@@ -22,8 +22,11 @@ class Outage(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     at: str | datetime
+    """When it begins: a time since the start, or a local date and time."""
     duration: Duration
+    """How long it lasts."""
     devices: list[str] | None = None
+    """The labels of the devices, or the names of the fleets, that it cuts off. By default all."""
 
 
 @dataclass
