@@ -73,5 +73,8 @@ class CognitiveBeamformer(Controller):
         self.precoder = square_root(last.design.covariances).ravel()
         self.budget_w = (last.design.shares * spectrum.limit_w[:, None]).ravel()
 
+    def facts(self) -> Mapping[str, str]:
+        return {"budget": self.budget}
+
     def summary(self) -> Mapping[str, int]:
         return dict(zip(("rounds", "worsening_rounds", "failed_solves"), self.counts, strict=True))

@@ -50,6 +50,23 @@ def _packing(size: int) -> tuple[Ints, Floats]:
     return places, np.where(rows == columns, 1.0, np.sqrt(2.0))
 
 
+def solver_settings(variables: int) -> list[dict[str, Any]]:
+    """Clarabel's settings for these programs, to try in turn.
+
+    The programs come scaled. With the solver's own scaling and its default regularisation, most downlinks with
+    targets above 10 dB end in a numerical error.
+    """
+    common = {
+        "max_threads": 1,
+        "direct_solve_method": "faer" if variables > _SMALL else "qdldl",
+        "chordal_decomposition_enable": False,
+        "equilibrate_enable": False,
+        # Callers check the answer exactly and scale it into their limits, so the last digits are not worth their time.
+        **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-7),
+    }
+    return [common | {"static_regularization_constant": constant} for constant in (1e-6, 1e-5, 1e-7)]
+
+
 class Solution(NamedTuple):
     """The variables, and the multipliers of the rows."""
 
@@ -109,17 +126,20 @@ class Program:
         import clarabel
         from scipy import sparse
 
-        settings = clarabel.DefaultSettings()
-        settings.verbose, settings.max_threads = False, 1
-        settings.direct_solve_method = "faer" if self.size > _SMALL else "qdldl"
-        # Callers check the answer exactly and scale it into their limits, so the last digits are not worth their time.
-        settings.chordal_decomposition_enable = settings.iterative_refinement_enable = False
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-7
         diagonal = np.zeros(self.size) if curvature is None else curvature
         squares = sparse.csc_matrix((diagonal, np.arange(self.size), np.arange(self.size + 1)))
         cones = [getattr(clarabel, cone)(order) for cone, order, _ in self._cones]
-        found = clarabel.DefaultSolver(squares, cost, *self._data, cones, settings).solve()
-        return Solution(np.array(found.x), np.array(found.z)) if str(found.status).endswith("Solved") else None
+        for attempt in solver_settings(self.size):
+            settings = clarabel.DefaultSettings()
+            settings.verbose = False
+            for name, value in attempt.items():
+                setattr(settings, name, value)
+            found = clarabel.DefaultSolver(squares, cost, *self._data, cones, settings).solve()
+            if (status := str(found.status)).endswith("Solved"):
+                return Solution(np.array(found.x), np.array(found.z))
+            if status == "PrimalInfeasible":
+                break
+        return None
 
     def constraints(self, x: Any) -> list[Any]:
         """The same constraints on a cvxpy vector, for use inside a larger problem."""

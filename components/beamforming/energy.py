@@ -7,6 +7,7 @@ from the dearest harvest in its set. The sum of the bills is minimised under the
 from __future__ import annotations
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from ..planning.arrays import Floats
 from ..planning.bundle import Cuts, descend, minimize
 from ..planning.storage import Storage, storage_constraints
 from ..planning.uncertainty import WorstCase
+from .cones import solver_settings
 from .downlink import Relaxation
 
 
@@ -75,15 +77,14 @@ def _batteries(outlook: Outlook) -> tuple[Any, list[Any]]:
 def _solve(problem: Any) -> None:
     import cvxpy as cp
 
-    try:
-        with warnings.catch_warnings():
+    for settings in solver_settings(sum(variable.size for variable in problem.variables())):
+        with warnings.catch_warnings(), suppress(cp.SolverError):
             # It then still has four digits, and the schedule's cost is worked out exactly afterwards.
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
-            problem.solve(solver=cp.CLARABEL, warm_start=False, max_threads=1, tol_gap_abs=1e-7, tol_feas=1e-7)
-    except cp.SolverError as error:
-        raise ArithmeticError("the solver failed") from error
-    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-        raise ArithmeticError(f"the solver ended as {problem.status}")
+            problem.solve(solver=cp.CLARABEL, warm_start=False, **settings)
+            if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+                return
+    raise ArithmeticError("the solver failed")
 
 
 def central(outlook: Outlook) -> Schedule:

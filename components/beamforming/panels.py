@@ -34,7 +34,8 @@ def _radios(name: str, limit_w: NDArray[np.float64]) -> Iterator[Panel]:
 def _beamformer(recording: Recording, name: str) -> Iterator[Panel]:
     note = "What each pair may cause at each primary receiver."
     panel = Panel("Interference budgets", "nW", component=name, note=note, order=132)
-    yield panel.signal(f"{name}.budget_w", transform=lambda rows: rows * 1e9)
+    if recording.facts.get(name, {}).get("budget") == "shared":
+        yield panel.signal(f"{name}.budget_w", "Budget", transform=lambda rows: rows * 1e9)
     if f"{name}.convergence" in recording:
         rows, note = recording[f"{name}.convergence"], "The rounds of the first step, on one channel."
         panel = Panel("Error by round", component=name, note=note, x="Round", order=133)
@@ -47,13 +48,14 @@ def _stations(recording: Recording, name: str) -> Iterator[Panel]:
     panel = Panel("SINR above the target", "dB", component=name, note=note, order=134)
     panel.signal(f"{name}.sinr_db", "Users", "range", transform=lambda rows: rows - target_db).limit(0.0, "Target")
     yield panel.headline(f"Share of SINR targets missed, {name}", "sinr_missed_share")
-    yield Panel("Base stations' draw", "kW", component=name, order=135).signal(f"{name}.p_kw")
+    yield Panel("Base stations' draw", "kW", component=name, order=135).signal(f"{name}.p_kw", "Station")
 
 
 def _planner(recording: Recording, name: str) -> Iterator[Panel]:
     note = "What one more kWh would add to each station's worst-case bill."
     panel = Panel("Marginal price at the stations", "currency/kWh", component=name, note=note, order=136)
-    yield panel.signal(f"{name}.price").headline("Worst-case bill of the first plan", "first_plan_cost", "currency")
+    panel.signal(f"{name}.price", "Station")
+    yield panel.headline("Worst-case bill of the first plan", "first_plan_cost", "currency")
     if f"{name}.convergence" in recording and len(rows := recording[f"{name}.convergence"]):
         note = "The first plan. The optimum lies between the cost and the bound."
         panel = Panel("Worst-case bill by round", "currency", component=name, note=note, x="Round", order=137)

@@ -218,7 +218,7 @@ class StationPlanner(Controller):
         left_out = [user for user, served in zip(self._stations._users, self.served, strict=True) if not served]
         if left_out and not self.figures["unserved_user_steps"]:
             self.notice(
-                f"the SINR targets cannot all be met at {hour(self, self.clock.now_ns)}, so these users get no beam: "
+                f"no beams meet all SINR targets at {hour(self, self.clock.now_ns)}, so these users get no beam: "
                 f"{', '.join(left_out)}. The table '{self.name}.unserved' lists every such case. "
                 "Lower sinr_target_db, or add power or antennas"
             )

@@ -53,6 +53,17 @@ def test_beams_for_exact_estimates_match_the_second_order_cone_program(gaussian)
     assert cost(serve(tiny).beams) == pytest.approx(root**2, rel=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("target", "error", "spread_db"), [(30, 0.01, 0), (100, 0.01, 0), (10, 0.03, 20), (1, 0.1, 40)]
+)
+def test_high_targets_and_unequal_users_are_not_mistaken_for_infeasible(gaussian, target, error, spread_db):
+    for _ in range(4):
+        h = gaussian(3, 4) * 10 ** (-np.linspace(0, spread_db, 3)[:, None] / 20)
+        service = serve(link := link_of(h, error, target, most=1e8))
+        assert len(service.users) == 3
+        assert np.allclose(downlink.margins(link, service.beams), 1, atol=1e-3)
+
+
 def test_a_station_at_its_limit_leaves_the_rest_to_the_other(gaussian):
     link = link_of(gaussian(3, 4))
     free = downlink.station_power(serve(link).beams, 2)
