@@ -136,6 +136,14 @@ class Battery(Inverter):
             raise InputError("is above rating_kva, which the inverter cannot pass", key=parameter)
         return limit
 
+    def limits(self) -> Floats:
+        """For planners, as rows: the most charging and discharging power, the energy limits, and both efficiencies."""
+        return self._table[[CHARGE_KW, DISCHARGE_KW, EMPTY, FULL, CHARGE_EFFICIENCY, DISCHARGE_EFFICIENCY]]
+
+    def initial_kwh(self) -> Floats:
+        """The stored energy at the start."""
+        return self._initial_kwh
+
     def initialize(self) -> None:
         super().initialize()
         self.energy_kwh = self._initial_kwh

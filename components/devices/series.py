@@ -95,6 +95,16 @@ class Series(SeriesSource):
             ticks, np.concatenate([self._playback.at(block, every, end) for block in blocks]), edges_ns
         )
 
+    def history(self, before_ns: int) -> tuple[Playback, str | None]:
+        """The scaled rows from `before_ns` ahead of the start to the end, with NaN in every gap, and their unit."""
+        origin, span = self._origin(), (-before_ns, self.clock.duration_ns)
+        rows = self._read((origin + span[0], origin + span[1]), rescaled=True, whole=False)
+        if not rows.dated or rows.starts[0] >= origin:
+            raise InputError(f"'{self.name}' has no dated rows before the run; start the run later")
+        past = Playback.of(rows.starts - origin, rows.ends - origin, rows.values * self.scale, span)
+        past.crop(*span)
+        return past, rows.unit
+
     def _origin(self) -> int:
         """The Unix time in the data that is played at the start."""
         if self.from_ is None:

@@ -112,6 +112,10 @@ class WindFarm(Renewable):
             factors *= np.maximum(1.0 + self.turbulence * self._gusts.at(seconds), 0.0)
         return factors
 
+    def share_at(self, hub_speed_m_per_s: Floats) -> Floats:
+        """The share of the rating that the turbines give at these speeds."""
+        return turbine_power(hub_speed_m_per_s, self._curve)
+
     def advance(self, now: float) -> None:
         if self._by_power:
             self._offer(self.available_pu)

@@ -24,8 +24,11 @@ class Line(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     buses: tuple[int | str, int | str]
+    """The two buses, by name or number."""
     reactance_pu: Annotated[float, Field(gt=0, allow_inf_nan=False)]
+    """The reactance, on 100 MVA."""
     limit_kw: Annotated[float, Field(gt=0)] = np.inf
+    """The most power in either direction."""
 
 
 class DcNetwork(Component):
@@ -47,7 +50,7 @@ class DcNetwork(Component):
     p_set_kw = Input("kW", 0.0, doc="Commands for the case's generators.")
     p_kw = Output("kW", doc="The power of the case's generators.")
     flow_kw = Output("kW", doc="The flow on each branch, from its first bus to its second.")
-    loading_pu = Output("pu", size=1, doc="The highest flow, as a share of its branch's limit.")
+    loading_pct = Output("%", size=1, doc="The highest flow, as a share of its branch's limit.")
     imbalance_kw = Output("kW", size=1, doc="What the reference bus has to supply beyond all that is commanded.")
     books = State(record=False, doc="Running totals and their present rates.")
 
@@ -118,9 +121,9 @@ class DcNetwork(Component):
         angles[model.reference] = model.reference_angle
         angles[self._free] = self._factors.solve((injected - self._held)[self._free])
         self.flow_kw = model.flow_matrix @ angles + model.shift_kw
-        self.loading_pu = loading = (np.abs(self.flow_kw) / model.limit_kw).max()
+        self.loading_pct = loading = 100.0 * (np.abs(self.flow_kw) / model.limit_kw).max()
         self.imbalance_kw = lacking = -injected.sum()
-        self.books[1, 3:] = max(lacking, 0.0), max(-lacking, 0.0), 60.0 * (loading > 1.0 + 1e-6)
+        self.books[1, 3:] = max(lacking, 0.0), max(-lacking, 0.0), 60.0 * (loading > 100.0 + 1e-4)
 
     def finish(self, now: float) -> None:
         self._end = now

@@ -9,11 +9,11 @@ from pydantic import Field
 from cosim import Component, Duration, Input, InputError, PerDevice, unit_conversion
 
 from ..devices.load import Load
-from ..devices.playback import Playback, interval_means
+from ..devices.playback import interval_means
 from ..devices.renewable import Renewable
 from ..devices.series import Series
 from ..devices.wind import WindFarm
-from ..devices.wind_model import sample_wind, turbine_power
+from ..devices.wind_model import sample_wind
 from ..grid import GridDevice
 from .arrays import HOUR, SECOND, Floats, Times
 from .sampling import LEAST_ORIGINS, analogues, bounded_analogues, wandering
@@ -96,20 +96,17 @@ class Forecast(Component):
         if self.history is None:
             raise InputError("missing; name the series that drives the fleet", key="history")
         series = self.component(self.history, Series, key="history")
-        origin, before = series._origin(), round(self.lookback * SECOND)
-        rows = series._read((origin - before, origin + self.clock.duration_ns), rescaled=True, whole=False)
-        if not rows.dated or rows.starts[0] >= origin:
-            raise InputError(f"'{self.history}' has no dated rows before the run; start the run later", key="history")
-        if rows.values.shape[1] not in (1, len(self.labels)):
-            raise InputError(f"has {rows.values.shape[1]} columns for {len(self.labels)} devices", key="history")
-        self._shares = rows.unit in (None, "", "pu")
         try:
-            factor = series.scale * (1.0 if self._shares else unit_conversion(str(rows.unit), "kW")[0])
+            self._past, unit = series.history(round(self.lookback * SECOND))
+        except InputError as error:
+            raise InputError(*error.problems, key="history") from None
+        if (columns := self._past.values.shape[1]) not in (1, len(self.labels)):
+            raise InputError(f"has {columns} columns for {len(self.labels)} devices", key="history")
+        self._shares = unit in (None, "", "pu")
+        try:
+            self._past.values *= 1.0 if self._shares else unit_conversion(str(unit), "kW")[0]
         except InputError:
-            raise InputError(f"should hold power or shares of the rating, not {rows.unit}", key="history") from None
-        span = -before, self.clock.duration_ns
-        self._past = Playback.of(rows.starts - origin, rows.ends - origin, rows.values * factor, span)
-        self._past.crop(*span)
+            raise InputError(f"should hold power or shares of the rating, not {unit}", key="history") from None
 
     def initialize(self) -> None:
         for first in range(0, self.clock.duration_ns if self.bounded else 0, 1000 * HOUR):
@@ -202,7 +199,7 @@ class Forecast(Component):
                 last_m_per_s=present,
             )
             speeds = np.concatenate([np.broadcast_to(present, (count, 1, devices)), later], axis=1)
-            return by_slots(turbine_power(speeds.transpose(0, 2, 1), fleet._curve)) * self.most_kw[:, None]
+            return by_slots(fleet.share_at(speeds.transpose(0, 2, 1))) * self.most_kw[:, None]
 
         return winds
 

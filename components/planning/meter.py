@@ -1,4 +1,4 @@
-"""The `meter` component."""
+"""The `billing_meter` component."""
 
 from collections.abc import Mapping
 from typing import Annotated
@@ -44,7 +44,7 @@ def settle(
     return crossed
 
 
-class Meter(Component):
+class BillingMeter(Component):
     """Settles what some devices import: the committed power at day-ahead prices, and the rest at real-time prices.
 
     A selling price that is not wired equals the buying price, and real-time prices that are not wired equal the
@@ -137,3 +137,6 @@ class Meter(Component):
 
     def facts(self) -> Mapping[str, object]:
         return {"commits": self.wired("committed_kw")}
+
+
+Meter = BillingMeter

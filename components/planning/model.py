@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable, Hashable
 from typing import Any, Literal
@@ -20,8 +21,11 @@ demand; and the flexible fleets alone, facing prices."""
 
 SOLVERS: dict[str, dict[str, Any]] = {
     "CLARABEL": {"direct_solve_method": "qdldl", "tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9},
-    "HIGHS": {"time_limit": 300.0},
+    "HIGHS": {"time_limit": 60.0},
 }
+# For a quadratic objective cvxpy makes a dense table of variables by parameters. A problem with more entries than this
+# is still built once, but has its parameters filled in as constants at each solve.
+_DENSE_ENTRIES = 2e7
 # In units of the highest price. The constraint that is cheapest to break is the one that a message names.
 _PENALTIES = {"short": 1e3, "surplus": 1e3, "hub": 3e2, "line": 2e2, "reserve": 1e2}
 
@@ -90,6 +94,10 @@ class Model:
         if role != "fleets":
             self._supply_side(problem)
         self._problem = cp.Problem(cp.Minimize(self._cost), self._constraints)
+        sizes = (
+            sum(leaf.size for leaf in leaves) for leaves in (self._problem.variables(), self._problem.parameters())
+        )
+        self._compiled = math.prod(sizes) <= _DENSE_ENTRIES
         del self._first
 
     def _data(self, read: Callable[[Any], ArrayLike], unit: float = 1.0, nonneg: bool = False) -> Any:
@@ -123,15 +131,20 @@ class Model:
             self._decisions.append(None)
             return self._data(lambda p: p.at_hubs(p.flexible[number], p.flexible[number].running), self.kw)
         if isinstance(fleet, Jobs):
-            decision = power = cp.Variable(fleet.low.shape)
-            self._constraints.append(power >= data(lambda f: f.count * f.low, self.kw))
-            self._constraints.append(power <= data(lambda f: f.count * f.high, self.kw))
-            self._cost -= cp.sum(cp.multiply(data(lambda f: f.value + 2.0 * f.weight * f.wanted, self.price), power))
+            # Shares of each job's range keep a small appliance, or one whose window is shut, as well scaled as any.
+            decision = cp.Variable(fleet.low.shape, nonneg=True)
+            room = data(lambda f: f.count * (f.high - f.low), self.kw)
+            power = data(lambda f: f.count * f.low, self.kw) + cp.multiply(room, decision)
+            self._constraints.append(decision <= 1.0)
+            money = self.price * self.kw
+            slope = data(lambda f: f.count * (f.high - f.low) * (2.0 * f.weight * (f.low - f.wanted) - f.value), money)
+            self._cost += cp.sum(cp.multiply(slope, decision))
             if fleet.need is None:
-                weight = data(lambda f: f.weight / f.count, self.price / self.kw, nonneg=True)
-                self._cost += cp.sum(cp.multiply(weight, cp.square(power)))
+                weight = data(lambda f: f.count * (f.high - f.low) ** 2 * f.weight, money, nonneg=True)
+                self._cost += cp.sum(cp.multiply(weight, cp.square(decision)))
             else:
-                self._constraints.append(cp.sum(power, axis=1) == data(lambda f: f.count[:, 0] * f.need, self.kw))
+                filled = cp.sum(cp.multiply(data(lambda f: _filling(f)[0]), decision), axis=1)
+                self._constraints.append(filled == data(lambda f: _filling(f)[1]))
         elif isinstance(fleet, Runs):
             decision = cp.Variable(fleet.allowed.shape, nonneg=True)
             self._constraints.append(decision <= data(lambda f: f.count * f.allowed))
@@ -284,7 +297,13 @@ class Model:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore")
                     # A warm start would make a result depend on earlier ones, and a resumed run differ.
-                    self._problem.solve(solver=solver, warm_start=False, enforce_dpp=True, **settings)
+                    self._problem.solve(
+                        solver=solver,
+                        warm_start=False,
+                        enforce_dpp=self._compiled,
+                        ignore_dpp=not self._compiled,
+                        **settings,
+                    )
                 status = self._problem.status
             except cp.SolverError:
                 status = "an error"
@@ -301,7 +320,7 @@ class Model:
         found = []
         for fleet, variable in zip(problem.flexible, self._decisions, strict=True):
             if isinstance(fleet, Jobs):
-                found.append(np.clip(variable.value * self.kw / fleet.count, fleet.low, fleet.high))
+                found.append(fleet.low + np.clip(variable.value, 0.0, 1.0) * (fleet.high - fleet.low))
             elif isinstance(fleet, Runs):
                 found.append(np.maximum(0.0 if variable is None else variable.value, 0.0) * fleet.allowed / fleet.count)
             elif isinstance(fleet, Batteries):
@@ -331,6 +350,13 @@ class Model:
     def violations(self) -> dict[str, Floats]:
         """By how many kW the last elastic solution breaks each kind of constraint."""
         return {name: np.atleast_2d(slack.value) * self.kw for name, slack in self._slack.items()}
+
+
+def _filling(jobs: Jobs) -> tuple[Floats, Floats]:
+    """Each slot's part in a job's range of energy, and the part of that range which the job needs."""
+    room = jobs.high - jobs.low
+    total = np.maximum(room.sum(axis=1), 1e-300)
+    return room / total[:, None], np.clip(jobs.need - jobs.low.sum(axis=1), 0.0, room.sum(axis=1)) / total
 
 
 def _most_bought(problem: Problem) -> Floats:

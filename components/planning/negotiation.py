@@ -218,7 +218,7 @@ def by_subgradient(
             means[number] += share * (heard[number] - means[number])
         mean_prices += share * (prices - mean_prices)
         prices = prices + step * 5.0 / (count + 4.0) * (apart.demand(heard) - solver.offer(operator, prices)[0])
-        if count % _CHECK_EVERY == 0 or count == rounds:
+        if count % (5 if count < 2 * _CHECK_EVERY else _CHECK_EVERY) == 0 or count == rounds:
             plan, bound = _try_serving(solver, apart, means), max(bound, _dual_value(solver, problem, mean_prices))
             trace.append((count, np.nan if plan is None else plan.objective, bound))
             if plan is not None and problem.gap(plan.objective, bound) <= tolerance:

@@ -23,17 +23,18 @@ def panels(recording: Recording) -> Iterator[Panel]:
             yield from _plan(recording, name)
             yield from _comparisons(recording, name)
             yield from _convergence(recording, name)
-        elif kind == "meter":
+        elif kind == "billing_meter":
             panel = Panel("Metered power", "kW", component=name, note="Imports are positive.", order=110)
             panel.signal(f"{name}.p_kw", "Metered", "sum").headline(f"Bill of {name}", "cost", "currency")
             committed = recording.facts.get(name, {}).get("commits")
             yield panel.signal(f"{name}.position_kw", "Bought a day ahead", "sum", dashed=True) if committed else panel
         elif kind == "dc_network":
             note = "Positive where the reference bus supplies what the plan and the wind did not."
-            yield Panel("Imbalance", "kW", component=name, note=note, order=111).signal(f"{name}.imbalance_kw", name)
+            panel = Panel("Imbalance", "kW", component=name, note=note, order=111)
+            yield panel.signal(f"{name}.imbalance_kw", name, transform=lambda rows: rows.round(3))
             if recording.facts.get(name, {}).get("limited"):
-                panel = Panel("Most loaded branch", "pu", component=name, order=112)
-                yield panel.signal(f"{name}.loading_pu", "Loading").limit(1.0, "Limit")
+                panel = Panel("Most loaded branch", "%", component=name, order=112)
+                yield panel.signal(f"{name}.loading_pct", "Loading").limit(100.0, "Limit")
 
 
 def _column(number: int) -> Callable[[Floats], Floats]:
@@ -42,29 +43,24 @@ def _column(number: int) -> Callable[[Floats], Floats]:
 
 def _plan(recording: Recording, name: str) -> Iterator[Panel]:
     facts = recording.facts[name]
-    supply = Panel("Supply: plan and outcome", "kW", component=name, note="Dashed lines are the plan.", order=100)
+    supply = Panel("Supply: plan and outcome", "kW", component=name, note="Dashed lines are the plan.", order=5.0)
     supply.headline("Planned cost", "planned_cost", "currency").headline("Realised cost", "realised_cost", "currency")
     note = "Dashed lines are the plan. Batteries are positive while charging."
-    demand = Panel("Demand: plan and outcome", "kW", component=name, note=note, order=101)
-    for panel in (supply, demand):
-        own = [
-            (at, fleet) for at, fleet in enumerate(facts["fleets"]) if (fleet in facts["supplies"]) == (panel is supply)
-        ]
-        for place, (number, fleet) in enumerate(own):
-            color = _COLORS[place % len(_COLORS)]
+    demand = Panel("Flexible demand: plan and outcome", "kW", component=name, note=note, order=5.1)
+    for panel, fleets in ((supply, facts["supplies"]), (demand, facts["flexible"])):
+        for place, fleet in enumerate(fleets):
+            color, column = _COLORS[place % len(_COLORS)], _column(facts["fleets"].index(fleet))
             panel.signal(f"{fleet}.p_kw", fleet, "sum", color=color)
-            panel.signal(
-                f"{name}.planned_kw", f"{fleet}, plan", "sum", transform=_column(number), dashed=True, color=color
-            )
-    yield from (panel for panel in (supply, demand) if panel is supply or facts["supplies"] != facts["fleets"])
+            panel.signal(f"{name}.planned_kw", f"{fleet}, plan", "sum", transform=column, dashed=True, color=color)
+        yield panel
     note = "The plan's marginal cost of energy; on a network, at each bus."
-    price = Panel("Prices", "currency/MWh", component=name, note=note, order=102)
+    price = Panel("Prices", "currency/MWh", component=name, note=note, order=5.2)
     yield price.signal(
         f"{name}.price", "Price", "range" if facts["buses"] > 1 else "sum", transform=lambda rows: 1e3 * rows
     )
     if facts["uncertain"]:
-        note = "Wind and sun less uncertain load, as forecast when the plan was made, and as it came."
-        panel = Panel("Forecast and outcome", "kW", component=name, note=note, order=103)
+        note = "Wind and sun (on a single bus, less load), as forecast for the plan and as it came."
+        panel = Panel("Forecast and outcome", "kW", component=name, note=note, order=5.3)
         panel.signal(f"{name}.supply_kw", "Outcome", "sum", color=_COLORS[0])
         for number, (label, color) in enumerate((("Mean", _COLORS[1]), ("5%", _COLORS[7]), ("95%", _COLORS[7]))):
             panel.signal(f"{name}.forecast_kw", label, "sum", transform=_column(number), dashed=True, color=color)
@@ -74,17 +70,21 @@ def _plan(recording: Recording, name: str) -> Iterator[Panel]:
 def _comparisons(recording: Recording, name: str) -> Iterator[Panel]:
     facts, summary = recording.facts[name], recording.summary.get(name, {})
     variants = {"": f"followed ({facts['method']})", **{f"{each}_": each for each in facts["compare"]}}
-    costs = Panel("Costs", "currency", component=name, x="Plan", note="Comparisons are settled on paper.", order=104)
+    costs = Panel("Costs", "currency", component=name, x="Plan", note="Comparisons are settled on paper.", order=5.4)
     note = "The share of plans in which some slot had less supply than was counted on."
-    risks = Panel("Risk of a shortfall", "%", component=name, x="Plan", note=note, order=105)
-    for panel, keys, scale in ((costs, _COSTS, 1.0), (risks, _RISKS, 100.0)):
+    risks = Panel("Risk of a shortfall", "%", component=name, x="Plan", note=note, order=5.5)
+    risks.bars(list(variants.values()), 100.0 * np.array(facts["risks"]), "Prescribed")
+    note = "How far a plan's cost may be from the best, at most."
+    gaps = Panel("Duality gap", "%", component=name, x="Plan", note=note, order=5.7)
+    gap = {"gap": "Gap"} if facts["method"] == "lagrangian" else {}
+    for panel, keys, scale in ((costs, _COSTS, 1.0), (risks, _RISKS, 100.0), (gaps, gap, 100.0)):
         found = {label: [summary.get(prefix + key, np.nan) for prefix in variants] for key, label in keys.items()}
-        shown = {label: scale * np.array(values, float) for label, values in found.items()}
+        shown = {label: (scale * np.array(values, float)).round(6) for label, values in found.items()}
         for label, values in shown.items():
             if not np.isnan(values).all():
                 panel.bars(list(variants.values()), values, label)
         if not np.isnan(list(shown.values())).all():
-            yield panel.limit(100.0 * facts["risk"], "Prescribed") if panel is risks else panel
+            yield panel
 
 
 def _convergence(recording: Recording, name: str) -> Iterator[Panel]:
@@ -93,7 +93,7 @@ def _convergence(recording: Recording, name: str) -> Iterator[Panel]:
     plans: Any = recording[f"{name}.plans"]
     rows, plans = (table[table["time"] == rows["time"].iloc[0]] for table in (rows, plans))
     note = "In the first plan: the distance of each method's bound, or else its objective, from the best value known."
-    panel = Panel("Convergence", "share", component=name, x="Round", log=True, note=note, order=106)
+    panel = Panel("Convergence", "share", component=name, x="Round", log=True, note=note, order=5.6)
     for variant, trace in rows.groupby("variant", sort=False):
         own = plans[plans["variant"] == variant].iloc[0]
         # A central solve of the same problem knows the optimum; one of another problem is far from this objective.

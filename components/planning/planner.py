@@ -159,7 +159,7 @@ class Planner(PlannerSettings):
             variant.method,
             solver,
             tolerance=variant.tolerance,
-            rounds=variant.rounds,
+            rounds=variant.max_rounds,
             rng=np.random.default_rng([self._key, self.clock.now_ns]),
             exchange=self._exchange if self.link is not None and not name else None,
         )
@@ -245,7 +245,7 @@ class Planner(PlannerSettings):
         return powers
 
     def _curtail(self, scheduled: Floats) -> None:
-        """Hold each site to its scheduled supply: curtail wind and sun where there is more, and shed load where less."""
+        """Hold each site to its scheduled supply: curtail wind and sun where there is more, and else shed load."""
         portfolio = self._portfolio
         fleets = [(each, portfolio.gather(each)) for each in portfolio.uncertain]
         offers = [
@@ -294,7 +294,8 @@ class Planner(PlannerSettings):
             "fleets": [fleet.name for fleet in portfolio.fleets],
             "uncertain": not all(each.certain for each in portfolio.uncertain),
             "buses": len(self.price),
-            "risk": self.risk,
+            "risks": [variant.risk for _, variant in self._variants()],
+            "flexible": [fleet.name for fleet in portfolio.flexible],
             "method": self.method,
             "compare": list(self.compare),
         }

@@ -21,7 +21,7 @@ from .dc_model import Generators
 from .dc_network import DcNetwork
 from .flexible import Batteries, Flexible
 from .forecast import Forecast
-from .meter import Meter
+from .meter import BillingMeter
 from .problem import Bids, Problem, Supply, Tariff
 from .sampling import joint_quantile, sample_bound
 from .settings import Variant
@@ -54,8 +54,8 @@ class Portfolio:
         self.planner = planner
         controlled = list(planner.controlled)
         for other in controlled:
-            if not isinstance(other, Generator | Battery | Appliances | Renewable | Load | Meter | DcNetwork):
-                kinds = "generator, battery, appliances, wind_farm, solar, load, meter and dc_network"
+            if not isinstance(other, Generator | Battery | Appliances | Renewable | Load | BillingMeter | DcNetwork):
+                kinds = "generator, battery, appliances, wind_farm, solar, load, billing_meter and dc_network"
                 raise InputError(f"a planner cannot command '{other.name}'; it takes {kinds}", key="controls")
         networks = [other for other in controlled if isinstance(other, DcNetwork)]
         if len(networks) > 1:
@@ -66,9 +66,9 @@ class Portfolio:
         self.flexible = [other for other in controlled if isinstance(other, Battery | Appliances)]
         appliances = [other for other in controlled if isinstance(other, Appliances)]
         self.discrete = any(fleet.interruptible or fleet.kind == "deferrable" for fleet in appliances)
-        self.committed = [other for other in controlled if isinstance(other, Meter)]
+        self.committed = [other for other in controlled if isinstance(other, BillingMeter)]
         self.curtailed = [other for other in controlled if isinstance(other, Renewable | Load)]
-        self.meter = None if planner.meter is None else planner.component(planner.meter, Meter, key="meter")
+        self.meter = None if planner.meter is None else planner.component(planner.meter, BillingMeter, key="meter")
         names = [planner.forecasts] if isinstance(planner.forecasts, str) else planner.forecasts
         self.forecasts = [planner.component(name, Forecast, key="forecasts") for name in names]
         self.fleets: list[Component] = [*self.generators, *self.flexible, *(each.fleet for each in self.forecasts)]
@@ -85,7 +85,7 @@ class Portfolio:
             raise InputError("has two forecasts of the same fleet; keep one", key="forecasts")
         if not self.generators and not self.flexible:
             raise InputError("should name a generator, a battery, appliances or a network's case", key="controls")
-        holders: list[Meter | DcNetwork] = [each for each in (self.network, self.meter, *self.committed) if each]
+        holders: list[BillingMeter | DcNetwork] = [each for each in (self.network, self.meter, *self.committed) if each]
         groups: dict[str, Sequence[Component]] = {each.name: each.fleets for each in holders}
         for name, fleets in {"": self.curtailed, **groups}.items():
             for fleet in fleets:
@@ -194,7 +194,7 @@ class Portfolio:
                 yield from [] if jobs is None else [jobs]
                 continue
             storage = Storage.of(fleet)
-            final = fleet._initial_kwh if planner.final_soc is None else planner.final_soc * fleet.each("capacity_kwh")
+            final = fleet.initial_kwh() if planner.final_soc is None else planner.final_soc * fleet.each("capacity_kwh")
             ends = (
                 np.minimum(planner.reading("energy_kwh", fleet), storage.full_kwh),
                 np.minimum(final, storage.full_kwh),

@@ -25,13 +25,21 @@ class Variant(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     method: Method | None = None
+    """In place of the planner's `method`."""
     uncertainty: Uncertainty | None = None
+    """In place of the planner's `uncertainty`."""
     slot: _Span | None = None
+    """In place of the planner's `slot`."""
     risk: _Share | None = None
+    """In place of the planner's `risk`."""
     risk_weight: _Weight | None = None
+    """In place of the planner's `risk_weight`."""
     samples: _Count | None = None
+    """In place of the planner's `samples`."""
     tolerance: _Share | None = None
-    rounds: _Count | None = None
+    """In place of the planner's `tolerance`."""
+    max_rounds: _Count | None = None
+    """In place of the planner's `max_rounds`."""
 
     @property
     def slot_ns(self) -> int:
@@ -53,7 +61,7 @@ class PlannerSettings(Controller):
     forecasts: str | list[str] = []
     """The `forecast` components of all the wind, sun and load that the plan has to balance."""
     meter: str | None = None
-    """The meter at whose prices the plan trades. Without one, the system is an island."""
+    """The `billing_meter` at whose prices the plan trades. Without one, the system is an island."""
     forecast: Literal["day_ahead", "perfect"] = "day_ahead"
     """Whether the plan knows only that meter's day-ahead prices, or also its true real-time ones."""
     slot: _Span = 3600.0
@@ -92,13 +100,13 @@ class PlannerSettings(Controller):
     """The share of its stored energy that a battery may give in one slot."""
     tolerance: _Share | None = None
     """The relative duality gap at which rounds end; by default 1e-5, and 1e-4 for "subgradient"."""
-    rounds: _Count | None = None
+    max_rounds: _Count | None = None
     """The most rounds: by default 500, or 1,000 cutting planes, or 2,000 of "subgradient" or "stochastic_admm"."""
     on_infeasible: Literal["stop", "nearest"] = "stop"
     """Where no plan meets the constraints: stop the run, or follow the plan that breaks them least and say so."""
     compare: dict[str, Variant] = {}
     """Named variants that are planned from the same state and settled on paper, but not followed. Each may change
-    `method`, `uncertainty`, `slot`, `risk`, `risk_weight`, `samples`, `tolerance` and `rounds`."""
+    `method`, `uncertainty`, `slot`, `risk`, `risk_weight`, `samples`, `tolerance` and `max_rounds`."""
 
     def _variants(self) -> Iterator[tuple[str, Variant]]:
         """The planner's own settings under the name "", and then each comparison's, in full."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..devices import battery
+from ..devices.battery import Battery
 from ..devices.storage import storage_coefficients
 from .arrays import Floats
 
@@ -25,11 +25,9 @@ class Storage:
     self_discharge_per_day: Floats
 
     @classmethod
-    def of(cls, fleet: battery.Battery) -> Storage:
+    def of(cls, fleet: Battery) -> Storage:
         """The limits of a `battery` component that is set up."""
-        limits = [battery.CHARGE_KW, battery.DISCHARGE_KW, battery.EMPTY, battery.FULL]
-        rows = fleet._table[[*limits, battery.CHARGE_EFFICIENCY, battery.DISCHARGE_EFFICIENCY]]
-        return cls(*rows, self_discharge_per_day=fleet.each("self_discharge_per_day"))  # type: ignore[misc]
+        return cls(*fleet.limits(), self_discharge_per_day=fleet.each("self_discharge_per_day"))  # type: ignore[misc]
 
 
 def storage_constraints(

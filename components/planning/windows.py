@@ -35,8 +35,11 @@ class Draw(BaseModel, Generic[T]):
     model_config = ConfigDict(extra="forbid")
 
     choose: Annotated[list[T], Field(min_length=1)] | None = None
+    """The values to pick from."""
     weights: list[Annotated[Finite, Field(ge=0)]] | None = None
+    """How likely each of them is; by default equally."""
     between: tuple[T, T] | None = None
+    """The ends of a range, in place of `choose`."""
 
     @model_validator(mode="after")
     def _one_way(self) -> Self:

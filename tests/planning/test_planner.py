@@ -24,7 +24,7 @@ def site(hours=6, **planner):
         "known": {"type": "forecast", "of": "homes", "method": "perfect"},
         "price": {"type": "series", "values": PRICES, "step": "1 h", "repeat": True, "unit": "EUR/kWh"},
         "meter": {
-            "type": "meter",
+            "type": "billing_meter",
             "devices": ["unit", "store", "cars", "cooling", "homes"],
             "inputs": {"day_ahead_buy": "price.value", "day_ahead_sell": 0.05},
         },
@@ -46,7 +46,7 @@ def island(**planner):
 
 
 def arbitrage(buy, settled=None, **planner):
-    meter = {"type": "meter", "devices": "store", "inputs": {"day_ahead_buy": "buy.value"}}
+    meter = {"type": "billing_meter", "devices": "store", "inputs": {"day_ahead_buy": "buy.value"}}
     tables = {
         "store": {"type": "battery", "rating_kva": 1000, "capacity_kwh": 2000, "charge_efficiency": 0.9},
         "buy": {"type": "series", "unit": "USD/MWh", **buy},
@@ -98,7 +98,7 @@ def test_replanning_works_around_a_generator_that_trips():
 
 
 def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
-    scenario = site(replan="2 h", method="subgradient", rounds=25, via="link", uncertainty="average", samples=10)
+    scenario = site(replan="2 h", method="subgradient", max_rounds=25, via="link", uncertainty="average", samples=10)
     tables = scenario["components"]
     tables["link"] = {"type": "link", "loss": 0.3}
     tables["homes"]["variation"], tables["known"]["method"] = 0.2, "model"
@@ -213,7 +213,7 @@ def test_a_failing_solver_is_replaced_and_logged_and_two_stop_the_run(monkeypatc
 
 
 def test_rounds_that_run_out_still_give_a_feasible_plan_and_say_so():
-    recording = cosim.run(site(method="bundle", rounds=2))
+    recording = cosim.run(site(method="bundle", max_rounds=2))
     assert recording.log["message"].str.contains("stopped after 2 rounds, with a gap").any()
     assert recording.summary["plan"]["realised_cost"] == pytest.approx(
         recording.summary["plan"]["planned_cost"], rel=0.05

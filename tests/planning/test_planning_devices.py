@@ -58,7 +58,7 @@ def test_a_meter_settles_the_commitment_ahead_and_the_rest_in_real_time():
         home={"type": "load", "inputs": {"demand_kw": "demand.value"}},
         unit={"type": "generator", "p_max_kw": 2, "inputs": {"p_set_kw": 2}},
         meter={
-            "type": "meter",
+            "type": "billing_meter",
             "devices": ["home", "unit"],
             "cost_per_kw2h": 0.1,
             "inputs": prices | {"committed_kw": "bought.value"},
@@ -80,7 +80,7 @@ def windy(wind, forecast, **tables):
         "wind": {"type": "wind_farm", "rating_kva": 100, **wind},
         "outlook": {"type": "forecast", "of": "wind", **forecast},
         "store": {"type": "battery", "rating_kva": 5, "capacity_kwh": 10},
-        "meter": {"type": "meter", "devices": ["wind", "store"], "inputs": {"day_ahead_buy": 0.1}},
+        "meter": {"type": "billing_meter", "devices": ["wind", "store"], "inputs": {"day_ahead_buy": 0.1}},
         "plan": {"type": "planner", "controls": "store", "forecasts": "outlook", "meter": "meter", "horizon": "6 h"},
         **tables,
     }
@@ -126,3 +126,43 @@ def test_analogues_learn_how_fast_the_present_is_forgotten():
 def test_the_joint_quantile_of_independent_sites_has_its_closed_form():
     limit = joint_quantile(np.random.default_rng(0).random((50_000, 2, 2)), 0.2)
     assert limit == pytest.approx(np.full((2, 2), 1 - 0.8**0.25), abs=0.004)
+
+
+@pytest.mark.parametrize("traded", [True, False])
+def test_a_worst_case_takes_its_set_from_a_model_span_by_span(traded):
+    tables = windy({"mean_speed_m_per_s": 8, "count": 2}, {"method": "model"})
+    tables["plan"] |= {"uncertainty": "worst_case", "span": "3 h", "compare": {"mean": {"uncertainty": "expected"}}}
+    tables["unit"] = {"type": "generator", "p_max_kw": 300, "cost_per_kwh": 0.05, "cost_per_kw2h": 0.001}
+    tables["town"] = {"type": "load", "variation": 0.1, "inputs": {"demand_kw": 200}}
+    tables["demand"] = {"type": "forecast", "of": "town", "method": "model"}
+    tables["plan"] |= {"controls": ["store", "unit"], "forecasts": ["outlook", "demand"]}
+    tables["meter"]["devices"] += ["unit", "town"]
+    tables["meter"]["inputs"]["day_ahead_sell"] = 0.02
+    if not traded:
+        del tables["meter"], tables["plan"]["meter"]
+    plan = run("10 h", **tables).summary["plan"]
+    assert plan["planned_cost"] > plan["mean_planned_cost"]
+    if traded:
+        assert plan["sampled_highest_cost"] <= plan["planned_cost"]
+    else:
+        assert plan["sampled_risk"] < plan["mean_sampled_risk"]
+
+
+def test_a_saved_case_with_piecewise_costs_is_dispatched_in_merit_order(tmp_path):
+    import pandapower as pp
+
+    net = pp.create_empty_network()
+    north, south = pp.create_buses(net, 2, 110.0, index=[5, 9])
+    pp.create_line(net, north, south, 10.0, "149-AL1/24-ST1A 110.0")
+    pp.create_load(net, south, 30.0)
+    pp.create_pwl_cost(
+        net, pp.create_ext_grid(net, north, min_p_mw=0, max_p_mw=50), "ext_grid", [[0, 20, 10], [20, 50, 40]]
+    )
+    pp.create_pwl_cost(
+        net, pp.create_gen(net, south, 0, min_p_mw=0, max_p_mw=6, controllable=True), "gen", [[0, 6, 25]]
+    )
+    pp.to_json(net, str(tmp_path / "case.json"))
+    grid = {"type": "dc_network", "network": str(tmp_path / "case.json")}
+    recording = run("1 h", grid=grid, plan={"type": "planner", "controls": "grid"})
+    assert recording.summary["grid"]["cost"] == pytest.approx(20 * 10 + 6 * 25 + 4 * 40)
+    assert recording["plan.price"].iloc[0].to_dict() == pytest.approx({"5": 0.04, "9": 0.04})
