@@ -10,6 +10,7 @@ from datetime import UTC, datetime
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from .authoring import point_out_unwritten_outputs, refuse_stray_ports
 from .clock import DECIDE, Timeline
 from .component import Controller
 from .errors import InputError, explain
@@ -98,9 +99,10 @@ class Assembly:
         self.schedule = Schedule(self, wires, order)
         self.schedule.refresh()
         for member in self.ready.values():
-            if not self._attempt(member, member.component.initialize):
+            if not self._attempt(member, partial(self._call_initialize, member)):
                 break  # those after it may build on it
         scenario.raise_problems()
+        point_out_unwritten_outputs(wires)
         self.schedule.refresh()
         self.timeline.events = [(change.time_ns, partial(self.fire, change)) for change in self.changes]
 
@@ -154,11 +156,22 @@ class Assembly:
                 component.nodes = [node for target in targets for node in target.component.nodes or ()]
         if common.via is not None and component.link is None:
             raise _UpstreamFault
-        self._resources.callback(component.close)
+        self._resources.callback(self._call_close, member)
         component.setup()
+        refuse_stray_ports(member)
         if member.labels is not None:
             component.labels = member.unique(member.labels)
         label_ports(member)
+
+    def _call_initialize(self, member: Member) -> None:
+        member.component.initialize()
+        refuse_stray_ports(member)
+
+    def _call_close(self, member: Member) -> None:
+        try:
+            member.component.close()
+        except Exception as error:  # the results stand, and an earlier error must not be hidden
+            member.say("notice", f"failed to close: {explain(error)}")
 
     def _find_link(self, member: Member, name: str) -> None:
         member.component.link = member.find(name, Link, "via")
@@ -173,7 +186,7 @@ class Assembly:
             for problem in error.problems:
                 member.problem(error.key, problem)
             return False
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             logger.debug("%s failed before the run", member.name, exc_info=True)
             member.problem(None, explain(error))
             return False

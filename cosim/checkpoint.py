@@ -1,10 +1,14 @@
 """Taking and restoring the whole state of a run between two instants."""
 
 import hashlib
+from collections import deque
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from .assembly import Assembly
+from .clock import TaskError
 from .component import Component
 from .member import Member
 from .storage.packing import pack, unpack
@@ -19,12 +23,21 @@ def _fingerprints(member: Member) -> dict[str, tuple[object, bytes | None]]:
     careful = kind.restored is not Component.restored or kind.__module__.startswith("cosim.")
     declared = {*member.inputs, *member.signals, *member.unrecorded, *member.tables, *_ENGINE_SET}
     found = {}
-    for name, value in vars(member.component).items():
+    # A list in the class's body is a common place to keep a history.
+    bases = [] if careful else [base for base in reversed(kind.__mro__) if not base.__module__.startswith("cosim.")]
+    shared = {
+        name: value
+        for base in bases
+        for name, value in vars(base).items()
+        if isinstance(value, list | dict | set | deque | np.ndarray) and not name.startswith("__")
+    }
+    for name, value in (shared | vars(member.component)).items():
         if name not in declared and not (careful and name.startswith("_")):
             digest = None
             if not careful and getattr(value, "base", None) is None:
                 with suppress(TypeError, RecursionError):
-                    digest = hashlib.sha256(pack(value)).digest()
+                    own = isinstance(value, np.random.Generator) and value not in member.streams.values()
+                    digest = hashlib.sha256(pack(value.bit_generator.state if own else value)).digest()
             found[name] = (value, digest)
     return found
 
@@ -44,6 +57,8 @@ def _obstacle(member: Member) -> str | None:
             type(value) in (int, float, str, bool) and type(before) is type(value) and value == before
         )
         if name not in member.retuned and (digest != digest_before or not (same or digest)):
+            if isinstance(value, np.random.Generator):
+                return f"its attribute '{name}' is a generator of its own; draw from self.rng or self.stream(NAME)"
             return f"its attribute '{name}' changes during the run; declare it as `{name} = State(record=False)`"
     return None
 
@@ -100,4 +115,7 @@ def restore(assembly: Assembly, state: dict[str, Any]) -> None:
         carrier.restore(held)
     assembly.notices = set(state["notices"])
     for member in assembly.ready.values():
-        member.component.restored()
+        try:
+            member.component.restored()
+        except Exception as error:
+            raise TaskError(member.name) from error

@@ -49,7 +49,7 @@ class Task:
         self.next = self
         self.due = False
         self.at = -1
-        self.recover: Callable[[Exception], None] | None = None
+        self.recover: Callable[[BaseException], None] | None = None
 
 
 class TaskError(Exception):
@@ -131,7 +131,7 @@ class Timeline:
                         action()
                 except TaskError:
                     raise
-                except Exception as error:
+                except (Exception, SystemExit) as error:
                     if task.recover is None:
                         raise TaskError(task.owner) from error
                     task.at = previous

@@ -34,7 +34,7 @@ def describe(kind: type[Component]) -> dict[str, Any]:
     signals = {n: p for n, p in ports.items() if isinstance(p, Output) or (isinstance(p, State) and p.record)}
     return {
         "doc": inspect.cleandoc(kind.__doc__ or ""),
-        "parameters": _parameters(parameter_model(kind), kind, ""),
+        "parameters": _parameters(parameter_model(kind), kind, "", {}),
         "inputs": inputs,
         "outputs": {name: {"unit": port.unit, "doc": port.doc} for name, port in signals.items()},
         "tables": {
@@ -43,7 +43,10 @@ def describe(kind: type[Component]) -> dict[str, Any]:
     }
 
 
-def _parameters(model: type[BaseModel], source: type, prefix: str) -> dict[str, dict[str, str]]:
+def _parameters(
+    model: type[BaseModel], source: type, prefix: str, listed: dict[type, str]
+) -> dict[str, dict[str, str]]:
+    """Describe a model's keys. `listed` has the key under which each nested model was first spelt out."""
     docs, found = _attribute_docs(source), {}
     for key, name in keys_of(model).items():
         field = model.model_fields[name]
@@ -57,7 +60,12 @@ def _parameters(model: type[BaseModel], source: type, prefix: str) -> dict[str, 
         shown = "required" if field.is_required() else _value(None if isinstance(default, BaseModel) else default, "")
         found[prefix + key] = {"type": kind, "default": shown, "doc": (doc + tunable).strip()}
         for inner in dict.fromkeys(nested):
-            found |= _parameters(inner, inner, f"{prefix}{key}.")
+            if inner in listed:
+                entry = found[prefix + key]
+                entry["doc"] = f"{entry['doc']} A table takes the keys of `{listed[inner]}`.".strip()
+            else:
+                listed[inner] = prefix + key
+                found |= _parameters(inner, inner, f"{prefix}{key}.", listed)
     return found
 
 

@@ -61,8 +61,8 @@ class Change:
             slot.array[:] = self.value
             return
         assert self.parameter is not None
-        self.assign()
         try:
+            self.assign()
             component.retune(self.parameter)
         except Exception as error:
             raise TaskError(member.name) from error
@@ -72,7 +72,9 @@ class Change:
     def assign(self) -> None:
         """Store a parameter's new value."""
         assert self.parameter is not None
-        setattr(self.member.component, self.parameter, self.value)
+        # One entry of a table joins the others as they are now, which a change from outside may have altered.
+        _, value = _validate(self.member, split_key(self.key)[1:], self.written, self.member.table)
+        setattr(self.member.component, self.parameter, value)
         self.member.retuned.add(self.parameter)
 
 
@@ -94,11 +96,12 @@ def plan_events(assembly: Assembly) -> list[Change]:
     found.sort(key=lambda item: item[:2])
     found += [(time_ns, key, _OUTSIDE, value) for time_ns, key, value in scenario.document.interventions]
     changes: list[Change] = []
+    tables: dict[str, dict[str, Any]] = {}
     for time_ns, key, where, value in sorted(found, key=lambda item: item[0]):
         try:
             if changes and (changes[-1].time_ns, changes[-1].key) == (time_ns, key) and where != _OUTSIDE:
                 raise InputError(f"{changes[-1].where} sets the same key at the same time; remove one")
-            if change := plan_change(assembly, time_ns, key, value):
+            if change := plan_change(assembly, time_ns, key, value, tables):
                 change.where = where
                 changes.append(change)
         except InputError as error:
@@ -106,8 +109,13 @@ def plan_events(assembly: Assembly) -> list[Change]:
     return changes
 
 
-def plan_change(assembly: Assembly, time_ns: int, key: str, value: Any) -> Change | None:
-    """Check one change; None means that its component is disabled or already at fault."""
+def plan_change(
+    assembly: Assembly, time_ns: int, key: str, value: Any, tables: dict[str, dict[str, Any]] | None = None
+) -> Change | None:
+    """Check one change; None means that its component is disabled or already at fault.
+
+    `tables` gathers the parameters of each component as the changes checked so far will leave them.
+    """
     name, *path = split_key(key)
     if name in assembly.scenario.disabled:
         assembly.say("", "notice", f"events on '{name}' do not happen, as it is disabled")
@@ -121,11 +129,13 @@ def plan_change(assembly: Assembly, time_ns: int, key: str, value: Any) -> Chang
         raise InputError(f'name what changes, as in "{name}.PARAMETER" or "{name}.inputs.PORT"')
     if path[0] == "inputs":
         return Change(time_ns, key, value, member, port=path[1])
-    parameter, checked = _validate(member, path, value)
+    table = ({} if tables is None else tables).setdefault(name, dict(member.table))
+    parameter, checked = _validate(member, path, value, table)
     return Change(time_ns, key, value, member, parameter=parameter, value=checked)
 
 
-def _validate(member: Member, path: list[str], value: Any) -> tuple[str, Any]:
+def _validate(member: Member, path: list[str], value: Any, current: dict[str, Any]) -> tuple[str, Any]:
+    """Return the parameter that `path` names and its checked value, and enter the change in `current`."""
     assert member.entry.kind is not None
     kind = member.entry.kind
     model = parameter_model(kind)
@@ -140,7 +150,7 @@ def _validate(member: Member, path: list[str], value: Any) -> tuple[str, Any]:
             can = f"events can set {', '.join(options)}" if options else "nothing on this component can"
             raise InputError(f"cannot change during a run, as its class does not list it in `tunable`; {can}")
         raise InputError(f"unknown key; {suggest(path[0], options)}")
-    table = dict(member.entry.table)
+    table = dict(current)
     if len(path) > 1:
         entries = table.get(
             path[0], copy.deepcopy(model.model_fields[keys[path[0]]].get_default(call_default_factory=True))
@@ -152,7 +162,7 @@ def _validate(member: Member, path: list[str], value: Any) -> tuple[str, Any]:
         checked = getattr(model.model_validate(table), keys[path[0]])
     except ValidationError as error:
         raise InputError("; ".join(message for _, message in describe_errors(error, model, table))) from None
-    member.entry.table = table  # later events build on this one
+    current[path[0]] = value
     return keys[path[0]], checked
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .clock import SOLVE
 from .errors import InputError
 from .member import Slot
 from .units import unit_conversion
@@ -18,9 +19,15 @@ def constant_of(value: object, slot: Slot) -> NDArray[Any]:
     items = value if isinstance(value, list) else [value]
     numbers = []
     for item in items:
-        if isinstance(item, str) and (quantity := re.fullmatch(r"\s*([-+]?[\d.]+(?:e[-+]?\d+)?)\s*(.*?)\s*", item)):
+        if isinstance(item, str) and re.match(r"\s*[-+]?[\d.]+\s*,", item):
+            raise InputError(f"{item!r} is not a number; write decimals with a point, and a list in [brackets]")
+        if isinstance(item, str) and (quantity := re.fullmatch(r"\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*(.*?)\s*", item)):
             scale, offset = unit_conversion(quantity[2] or slot.unit, slot.unit)
-            item = float(quantity[1]) * scale + offset if quantity[1].count(".") < 2 else None
+            item = (
+                float(quantity[1]) * scale + offset
+                if re.search(r"^[-+]?(\d+\.?\d*|\.\d+)($|[eE])", quantity[1])
+                else None
+            )
         if not isinstance(item, int | float) or item != item:
             raise InputError(f'{value!r} should be a number, a list of numbers or "component.signal"')
         numbers.append(item)
@@ -51,7 +58,12 @@ def index_of(source: Slot, target: Slot) -> slice | NDArray[np.intp]:
 
 def match(source: Slot, labels: list[str], nodes: list[str] | None) -> slice | NDArray[np.intp] | None:
     """Like `match_labels`, for what a port offers."""
-    return match_labels(source.labels or [], source.nodes, labels, nodes)
+    offered = source.labels or []
+    # A network's nodes are matched as such, even for a fleet that happens to have as many devices as it has nodes.
+    if nodes and len(offered) == len(nodes) and source.owner.main_phase == SOLVE and set(nodes) < set(offered):
+        position = {label: number for number, label in enumerate(offered)}
+        return np.array([position[node] for node in nodes], dtype=np.intp)
+    return match_labels(offered, source.nodes, labels, nodes)
 
 
 def match_labels(

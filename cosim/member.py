@@ -99,6 +99,7 @@ class Member:
         self.assembly = assembly
         self.entry = entry
         self.name = entry.name
+        self.table = dict(entry.table)  # its parameters as written, with the changes made so far
         self.component = component = kind()
         self.broken = entry.parameters is None
         self.streams: dict[str, np.random.Generator] = {}

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, ClassVar, TypeAlias
 from weakref import WeakKeyDictionary
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, create_model
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, create_model
 
 from .errors import InputError, suggest
 from .ports import Port, Table
@@ -23,7 +23,7 @@ def _seconds(value: object) -> float:
 
 
 Duration: TypeAlias = Annotated[float, BeforeValidator(_seconds), "duration"]
-"""A parameter written as "1.5 s" or "15 min" and held in seconds. Its default in the class is a number of seconds."""
+"""A parameter written as "1.5 s" or "15 min" and held in seconds. Its default in the class may be either."""
 
 PerDevice: TypeAlias = float | list[float]
 """A parameter with one value for all devices or one for each. `Component.each` turns it into an array."""
@@ -50,10 +50,18 @@ def _build_model(cls: type) -> type[BaseModel]:
                 continue
             if isinstance(hint, str):
                 hint = eval(hint, vars(sys.modules[base.__module__]), dict(vars(base)))
+            if isinstance(hint, Port | Table):
+                raise InputError(f"'{name}' is declared with a colon; write `{name} = {type(hint).__name__}(...)`")
+            if isinstance(default, str) and _is_duration(hint):
+                default = Field(default, validate_default=True)
             if ClassVar not in (hint, typing.get_origin(hint)):
                 fields[name] = (hint, copy.copy(default))
     config = ConfigDict(extra="forbid", arbitrary_types_allowed=True, protected_namespaces=())
     return create_model(cls.__name__, __config__=config, **fields)
+
+
+def _is_duration(hint: Any) -> bool:
+    return hint == Duration or any(map(_is_duration, typing.get_args(hint)))
 
 
 def keys_of(model: type[BaseModel]) -> dict[str, str]:
@@ -82,8 +90,17 @@ def describe_errors(
             continue
         own = [message.removeprefix("Value error, ") for message, _ in faults if message.startswith("Value error")]
         wanted = dict.fromkeys(message.removeprefix("Input should be ").split(", unable")[0] for message, _ in faults)
+        wanted = dict.fromkeys(_in_toml_words(text, key) for text in wanted)
         lead = "should be " if faults[0][0].startswith("Input should be ") else ""
         yield key, own[0] if own else f"{lead}{' or '.join(wanted)}, not {_brief(faults[0][1])}"
+
+
+def _in_toml_words(wanted: str, key: str) -> str:
+    if (key, wanted) == ("events", "a valid list"):
+        return "a list of tables, each headed [[events]] in double brackets"
+    if wanted.startswith("a valid dictionary"):
+        return "a table"
+    return "true or false" if wanted == "a valid boolean" else wanted
 
 
 def _key(location: tuple[int | str, ...], data: Any, missing: bool) -> str:

@@ -25,8 +25,10 @@ class Port:
             raise TypeError(f"a port's phase is one of {', '.join(get_args(Phase))}, not '{phase}'")
         if not isinstance(unit, str):
             raise TypeError(f'a port takes its unit first, as text such as "kW" or "", not {unit!r}')
+        if not (size is None or size == "any" or (isinstance(size, int | np.integer) and size >= 0)):
+            raise TypeError(f"a port has one dimension, and its size is a whole number, not {size!r}")
         self.unit = unit
-        self.size = size
+        self.size = int(size) if isinstance(size, np.integer) else size
         self.phase = phase
         self.dtype = dtype
         self.doc = doc
@@ -161,6 +163,11 @@ class Table:
     """
 
     def __init__(self, columns: Mapping[str, str], *, doc: str = "") -> None:
+        if not isinstance(columns, Mapping) or not all(isinstance(unit, str) for unit in columns.values()):
+            raise TypeError('a table takes the unit of each column, as in Table({"time": "time", "p_kw": "kW"})')
+        for name in columns:
+            if not isinstance(name, str) or not name.strip(".") or "/" in name:
+                raise ValueError(f"{name!r} cannot name a column; use text without a slash")
         self.columns = dict(columns)
         self.doc = doc
         self._rows: list[tuple[Any, ...]] = []

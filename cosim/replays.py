@@ -1,6 +1,7 @@
 """Running a recording's scenario again from the recording alone: from the start, or from its checkpoint."""
 
 import json
+import shlex
 import shutil
 from collections.abc import Mapping
 from functools import partial
@@ -10,9 +11,10 @@ from typing import Any
 import h5py
 
 from . import checkpoint
+from .clock import TaskError
 from .discovery import registered
 from .document import OBJECT, Document
-from .errors import InputError
+from .errors import InputError, RunError, explain
 from .files import Files
 from .pacing import Overrun, check_speed
 from .selection import format_bytes
@@ -68,7 +70,7 @@ def start_resume(path: PathLike, trust: bool) -> Simulation:
     if (status := original.status) in ("complete", "running"):
         why = "is complete, so there is nothing to resume" if status == "complete" else "is in use by a run"
         raise InputError(f"{path} {why}")
-    state = read(original.path, lambda h5: dict(unpack(dataset(h5, "checkpoint")[:].tobytes())))
+    state = _checkpoint_of(original)
     if "refused" in state:
         raise InputError(f"{path} cannot be resumed. {state['refused']}")
     simulation = _rebuild(original, {}, trust, path, "append")
@@ -76,6 +78,10 @@ def start_resume(path: PathLike, trust: bool) -> Simulation:
     try:
         simulation._writer.rewind(state["rows"])
         checkpoint.restore(simulation._assembly, state)
+    except TaskError as failure:
+        simulation._release()
+        reason = explain(failure.__cause__ or failure)
+        raise RunError(f"{path}: '{failure.owner}' failed to resume: {reason}") from None
     except (KeyError, ValueError, TypeError) as error:
         simulation._release()
         made = original.versions.get("cosim-engine")
@@ -84,6 +90,19 @@ def start_resume(path: PathLike, trust: bool) -> Simulation:
             "Resume it with the versions that `cosim info` lists, or run it again with `cosim replay`"
         ) from None
     return simulation
+
+
+def how_to_resume(path: Path) -> str:
+    """Say how an unfinished recording can be continued, or why it cannot."""
+    recording = Recording(path)
+    if refusal := _checkpoint_of(recording).get("refused"):
+        return f"it cannot be resumed, as {refusal}"
+    trust = " --trust" if any(":" in kind for kind in recording.components.values()) else ""
+    return f"continue it with: cosim resume {shlex.quote(str(path))}{trust}"
+
+
+def _checkpoint_of(recording: Recording) -> dict[str, Any]:
+    return read(recording.path, lambda h5: dict(unpack(dataset(h5, "checkpoint")[:].tobytes())))
 
 
 def _rebuild(

@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, StrictBool, ValidationError
 
+from .authoring import class_faults
 from .component import Component
 from .discovery import load_type
 from .document import Document
@@ -22,8 +23,6 @@ from .times import SECOND, Clock, find_zone, localize, parse_duration, unix_ns
 MAX_DURATION_NS = 50 * 366 * 86400 * SECOND
 MAX_STEPS = 10**11
 MAX_DEVICES = 10**6
-_ENGINE_NAMES = ("name", "labels", "nodes", "rng", "clock", "every_ns", "controlled", "link", "replaying", "store")
-_HOOKS = ("setup", "initialize", "advance", "step", "apply", "solve", "observe", "finish", "summary", "facts", "close")
 
 M = TypeVar("M", bound=BaseModel)
 
@@ -233,9 +232,9 @@ def _check_component(scenario: Scenario, name: str, table: object, duration_ns: 
     except Exception as error:
         scenario.problem(f"{prefix}.type", explain(error))
         return
-    hooks = [name for name in _HOOKS if any(callable(vars(base).get(name)) for base in kind.__mro__)]
-    if taken := sorted(set(model.model_fields) & {*_ENGINE_NAMES, *hooks, *Common.model_fields}):
-        scenario.problem(f"{prefix}.type", f"the engine uses the name '{taken[0]}'; rename that parameter")
+    if faults := list(class_faults(kind, model.model_fields, Common.model_fields)):
+        for fault in faults:
+            scenario.problem(f"{prefix}.type", f"in {entry.type_name}, {fault}")
         return
     entry.kind = kind
     for key in [key for key in own if key not in keys_of(model) and key in dir(kind) and key not in dir(Component)]:

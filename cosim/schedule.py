@@ -264,7 +264,7 @@ def _refuse_nan(array: NDArray[Any], slot: Slot) -> None:
 def _hold_on_error(member: Member) -> None:
     saved, task = member.block.copy(), member.tasks[DECIDE]
 
-    def recover(error: Exception) -> None:
+    def recover(error: BaseException) -> None:
         member.block[:] = saved
         member.errors_held += 1
         member.say("error", explain(error))

@@ -291,10 +291,7 @@ class Simulation:
         self._release()
         if self._writer is None or self._writer.file.failure is not error:
             return RunError(str(error))
-        return RunError(
-            f"cannot write {self._writer.path}: {error.strerror or error}. "
-            "What was flushed is safe; make room, then continue with `cosim resume`"
-        )
+        return RunError(self._writer.abandon(error))
 
     def close(self) -> None:
         """End the run where it stands, and write the summary. Before the end, that leaves it "interrupted"."""

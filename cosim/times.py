@@ -53,7 +53,10 @@ def find_zone(name: str) -> ZoneInfo:
     try:
         return ZoneInfo(name)
     except (ZoneInfoNotFoundError, ValueError, OSError):
-        hint = suggest(name, sorted(available_timezones()))
+        # Abbreviations are left out: the one that looks most like CEST is on another continent.
+        places = sorted(zone for zone in available_timezones() if "/" in zone or zone == "UTC")
+        city = [zone for zone in places if zone.lower().endswith("/" + name.lower().replace(" ", "_"))]
+        hint = f"did you mean '{city[0]}'?" if city else suggest(name, places)
         hint = hint if hint.startswith("did") else 'use an IANA name such as "America/Denver" or "Europe/Berlin"'
         raise InputError(f"unknown time zone '{name}'; {hint}") from None
 
@@ -114,4 +117,9 @@ class Clock:
         """Return nanoseconds since the start for a duration ("5 min") or a local date and time."""
         if isinstance(when, date) or (isinstance(when, str) and re.match(r"\s*\d{4}-\d\d", when)):
             return unix_ns(localize(when, ZoneInfo(self.timezone))) - self.start_ns
+        if re.match(r"\s*\d+[:/]\d", str(when)):
+            raise InputError(
+                f"'{when}' is not a whole date and time; write it like {self.start:%Y-%m-%dT%H:%M:%S}, "
+                'or as the time since the start, such as "90 min"'
+            )
         return parse_duration(when)

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from ..errors import InputError, suggest
 from .running import Json
 
 
@@ -37,6 +38,8 @@ def list_(
     else:
         from ..description import describe
 
+        if ":" not in kind and not kind.endswith(".py") and kind not in registered():
+            raise InputError(f"unknown type or scenario '{kind}'; {suggest(kind, [*registered(), *scenarios])}")
         files = Files(Path.cwd())
         found = load_type(kind, lambda path: files.locate("", path, False), lambda text: say("notice", text, "yellow"))
         description = describe(found)

@@ -74,6 +74,7 @@ def _conclude(
 ) -> None:
     import json
 
+    from ..replays import how_to_resume
     from .console import say, show, show_summary
 
     if as_json:
@@ -86,7 +87,7 @@ def _conclude(
             show(f"Recorded {path} in {simulation.timing['wall_s']:.1f} s.")
     if failure is not None:
         if path is not None and simulation.status == "interrupted":
-            say("notice", f"{path} holds the run so far; continue it with: cosim resume {path}", "yellow")
+            say("notice", f"{path} holds the run so far; {how_to_resume(path)}", "yellow")
         elif path is not None and simulation.status == "failed":
             say("notice", f"{path} holds the run up to the failure", "yellow")
         raise failure

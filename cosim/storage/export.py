@@ -1,6 +1,7 @@
 """Writing recorded signals to CSV, a piece at a time."""
 
 import csv
+import math
 import os
 from collections.abc import Iterator
 from fnmatch import fnmatchcase
@@ -36,7 +37,8 @@ def export_csv(recording: Recording, patterns: list[str], output: Path, start: o
     """Write the signals, or the one table, that `patterns` name, and return the number of rows."""
     names: dict[str, None] = {}
     for pattern in patterns:
-        found = [pattern] if pattern in recording.tables else [s for s in recording.signals if fnmatchcase(s, pattern)]
+        whole = f"{pattern}.*" if pattern in recording.components else pattern
+        found = [pattern] if pattern in recording.tables else [s for s in recording.signals if fnmatchcase(s, whole)]
         if not found:
             raise InputError(f"{recording.path}: '{pattern}' is not recorded; {suggest(pattern, recording)}")
         names |= dict.fromkeys(found)
@@ -44,6 +46,14 @@ def export_csv(recording: Recording, patterns: list[str], output: Path, start: o
     if tables and (len(names) > 1 or start or end):
         raise InputError(f"'{tables[0]}' is a table with rows of its own; export it alone, without --start or --end")
     check_output(output, force, recording)
+    if output.suffix.lower() in (".xlsx", ".xls", ".parquet", ".json", ".h5", ".gz"):
+        raise InputError(f"{output}: export writes CSV, so name the file like {output.stem}.csv")
+    first, last = (None if when is None else recording._clock.at(when) for when in (start, end))
+    if (start or end) and max(first or 0, 0) >= min(recording._end_ns, math.inf if last is None else last):
+        raise InputError(
+            f"{recording.path} covers {recording.start.isoformat()} to {recording.end.isoformat()}, "
+            "and --start and --end leave none of that; change them"
+        )
     lines = _table(recording, tables[0]) if tables else _signals(recording, list(names), start, end)
     header, count, partial = next(lines), 0, output.with_name(f"{output.name}.part")
     try:

@@ -28,6 +28,8 @@ _DAMAGE = (
 
 def read(path: Path, work: Callable[[h5py.File], T]) -> T:
     """Return what `work` reads from one committed state of the file, starting again if a commit overtakes it."""
+    if os.path.isdir(path):
+        raise InputError(f"{path} is a folder; name a recording (FILE.h5) in it")
     if not os.path.isfile(path):
         hint = suggest(path.name, [other.name for other in path.parent.glob("*.h5")])
         raise InputError(f"{path}: no such file" + (f"; {hint}" if hint.startswith("did") else ""))

@@ -30,6 +30,7 @@ MAX_RECORDING_BYTES = 10**13
 _CHUNK_BYTES = 2**17
 _BUFFER_BYTES = 2**22
 _ALL_BUFFERS_BYTES = 2**26
+_OTHER_FORMATS = (".toml", ".csv", ".xlsx", ".parquet", ".json", ".html", ".py")
 _TEXT = h5py.string_dtype()
 _PACKAGES = [
     "cosim-engine",
@@ -159,12 +160,18 @@ class Writer:
         self.assembly = assembly
         self.path = path
         self._status = ""
+        self._holds_a_commit = mode == "append"
         self.steps = Table({"time": "time", "lateness_ms": "ms", "work_ms": "ms"})
         if mode != "append":
             check_room(assembly, path)
         facts = assembly.facts()  # which may fail, so it comes before the file is touched
         if path.exists() and any(map(path.samefile, assembly.scenario.document.files.kept)):
             raise InputError(f"{path} is an input of this scenario; choose another file for the recording")
+        if mode != "append" and path.suffix.lower() in _OTHER_FORMATS:
+            raise InputError(
+                f"{path}: a recording is HDF5, so name it like {path.stem}.h5; "
+                "`cosim export` then writes CSV from it, and `cosim report` HTML"
+            )
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             self.file = JournaledFile(path, mode)
@@ -295,6 +302,16 @@ class Writer:
             self.h5.attrs["status"] = self._status = status
         self.h5.flush()
         self.file.commit()
+        self._holds_a_commit = True
+
+    def abandon(self, error: OSError) -> str:
+        """Say what is left, once closed after the disk refused. A file without a commit is of no use, and goes."""
+        refusal = f"cannot write {self.path}: {error.strerror or error}"
+        if self._holds_a_commit:
+            return f"{refusal}. What was flushed is safe; make room, then continue with `cosim resume`"
+        with suppress(OSError):
+            self.path.unlink()
+        return f"{refusal}. Nothing was recorded; make room, then run it again"
 
     def close(self) -> None:
         """Release the file as of the last commit."""
