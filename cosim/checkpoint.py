@@ -25,7 +25,7 @@ def _fingerprints(member: Member) -> dict[str, tuple[object, bytes | None]]:
     found = {}
     # A list in the class's body is a common place to keep a history.
     bases = [] if careful else [base for base in reversed(kind.__mro__) if not base.__module__.startswith("cosim.")]
-    shared = {
+    shared: dict[str, Any] = {
         name: value
         for base in bases
         for name, value in vars(base).items()

@@ -38,7 +38,7 @@ class Task:
         recover: Takes over when the task raises, if the run is to go on.
     """
 
-    __slots__ = ("after", "at", "before", "call", "due", "next", "owner", "phase", "recover")
+    __slots__ = ("after", "at", "before", "call", "due", "next", "once", "owner", "phase", "recover")
 
     def __init__(self, owner: str, phase: int, call: Callable[[float], object]) -> None:
         self.owner = owner
@@ -50,6 +50,20 @@ class Task:
         self.due = False
         self.at = -1
         self.recover: Callable[[BaseException], None] | None = None
+        self.once: list[Callable[[], object]] = []
+
+    def follow_once(self, action: Callable[[], object]) -> None:
+        """Have the next call followed by `action`, ahead of `after`. Later calls pay nothing for it."""
+        usual = self.after
+
+        def run_once() -> None:
+            actions, self.once, self.after = self.once, [], usual
+            for waiting in actions:
+                waiting()
+
+        if not self.once:
+            self.after = [run_once, *usual]
+        self.once.append(action)
 
 
 class TaskError(Exception):

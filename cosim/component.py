@@ -45,7 +45,7 @@ class Component:
         link: The link named by `via`, or None.
         replaying: The recording being replayed, or None. What came from outside the run can be read from it.
         store: Set it where `advance` integrates a stock up to `now`. The component is then advanced before anything
-            reads it, and before it runs for a command.
+            reads it, before it runs for a command, and before an event changes one of its parameters.
         tunable: The parameters that `[[events]]` may change. A class with no `setup` or `initialize` derives nothing
             from its parameters, so all of them are tunable there.
         from_outside: Set it where its outputs come from outside the run. `[record]` then never thins, narrows or

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import ValidationError
 
-from .clock import TaskError
+from .clock import ADVANCE, TaskError
 from .component import Component, Controller
 from .document import split_key
 from .errors import InputError, suggest
@@ -60,14 +60,22 @@ class Change:
             slot.task.due = slot.task.due or (slot.wakes and bool((slot.array != self.value).any()))
             slot.array[:] = self.value
             return
+        timeline = member.assembly.timeline
+        if component.store and ADVANCE in member.tasks and timeline.last_ns >= 0:
+            # The time that has passed was spent under the old value, so the store integrates over it first.
+            member.tasks[ADVANCE].follow_once(self._retune)
+        else:
+            self._retune()
+        if component.store or not isinstance(component, Controller):
+            timeline.first[member.name].due = True
+
+    def _retune(self) -> None:
         assert self.parameter is not None
         try:
             self.assign()
-            component.retune(self.parameter)
+            self.member.component.retune(self.parameter)
         except Exception as error:
-            raise TaskError(member.name) from error
-        if not isinstance(component, Controller):
-            member.assembly.timeline.first[member.name].due = True
+            raise TaskError(self.member.name) from error
 
     def assign(self) -> None:
         """Store a parameter's new value."""

@@ -45,9 +45,10 @@ def replay(
     return run_to_end(partial(start_replay, original, set or {}, force, trust), output, speed, on_overrun)
 
 
-def resume(recording: PathLike, *, trust: bool = False) -> Recording:
+def resume(recording: PathLike | Recording, *, trust: bool = False) -> Recording:
     """Continue an unfinished recording from its checkpoint, in place, to the result of an unbroken run."""
-    return run_to_end(partial(start_resume, trust=trust), recording, None, "catch-up")
+    path = recording.path if isinstance(recording, Recording) else recording
+    return run_to_end(partial(start_resume, trust=trust), path, None, "catch-up")
 
 
 def start_replay(

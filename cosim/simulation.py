@@ -143,6 +143,8 @@ class Simulation:
     def set(self, key: str, value: Any) -> None:
         """Change an input or a parameter at the next instant, as an event would. The log keeps it for replays."""
         try:
+            if self.status != "running":
+                raise InputError(f"the simulation is {self.status}, so there is no next instant")
             if change := plan_change(self._assembly, self.clock.now_ns, key, plain(value)):
                 change.bind()
                 if change.port in change.member.told_unwired:

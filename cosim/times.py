@@ -115,8 +115,11 @@ class Clock:
 
     def at(self, when: object) -> int:
         """Return nanoseconds since the start for a duration ("5 min") or a local date and time."""
-        if isinstance(when, date) or (isinstance(when, str) and re.match(r"\s*\d{4}-\d\d", when)):
-            return unix_ns(localize(when, ZoneInfo(self.timezone))) - self.start_ns
+        if isinstance(when, date) or re.match(r"\s*\d{4}-\d\d", str(when)):
+            return (
+                unix_ns(localize(when if isinstance(when, date) else str(when), ZoneInfo(self.timezone)))
+                - self.start_ns
+            )
         if re.match(r"\s*\d+[:/]\d", str(when)):
             raise InputError(
                 f"'{when}' is not a whole date and time; write it like {self.start:%Y-%m-%dT%H:%M:%S}, "

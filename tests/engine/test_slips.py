@@ -220,3 +220,24 @@ def test_the_keys_of_a_nested_table_are_listed_once():
     parameters = describe(Reads)["parameters"]
     assert list(parameters) == ["first", "first.file", "second"]
     assert "`first`" in parameters["second"]["doc"]
+
+
+def test_a_store_spends_the_time_before_an_event_under_its_old_parameters(scenario, tmp_path):
+    class Fills(Component):
+        store = True
+        rate: float = 1.0
+        gain: float = 1.0
+        level = Output()
+        since = cosim.State(record=False)
+
+        def advance(self, now):
+            self.level += self.gain * self.rate * (now - self.since)
+            self.since = now
+
+    events = [{"at": "3 s", "set": {"tank.rate": 5, "tank.gain": 2}}, {"at": "4 s", "set": {"tank.rate": 0}}]
+    with cosim.Simulation(scenario("20 s", "10 s", events, tank={"type": Fills}), tmp_path / "o.h5") as simulation:
+        simulation.run()
+        with pytest.raises(cosim.InputError, match="no next instant"):
+            simulation.set("tank.rate", 1)
+    assert simulation.recording["tank.level"].to_numpy().ravel().tolist() == [0, 3, 13, 13]
+    assert len(simulation.recording.read("tank.level", start=np.datetime64("2024-06-21T00:00:04"))) == 2
