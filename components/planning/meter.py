@@ -137,6 +137,3 @@ class BillingMeter(Component):
 
     def facts(self) -> Mapping[str, object]:
         return {"commits": self.wired("committed_kw")}
-
-
-Meter = BillingMeter

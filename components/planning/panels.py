@@ -74,7 +74,7 @@ def _comparisons(recording: Recording, name: str) -> Iterator[Panel]:
     note = "The share of plans in which some slot had less supply than was counted on."
     risks = Panel("Risk of a shortfall", "%", component=name, x="Plan", note=note, order=5.5)
     risks.bars(list(variants.values()), 100.0 * np.array(facts["risks"]), "Prescribed")
-    note = "How far a plan's cost may be from the best, at most."
+    note = "The most by which a plan's cost may be above the best. A plan with no bar is optimal."
     gaps = Panel("Duality gap", "%", component=name, x="Plan", note=note, order=5.7)
     gap = {"gap": "Gap"} if facts["method"] == "lagrangian" else {}
     for panel, keys, scale in ((costs, _COSTS, 1.0), (risks, _RISKS, 100.0), (gaps, gap, 100.0)):

@@ -15,7 +15,7 @@ from ..devices.renewable import Renewable
 from . import checks, scores
 from .arrays import SECOND, Flags, Floats, Times
 from .dc_network import DcNetwork
-from .flexible import Flexible, Jobs
+from .flexible import Batteries, Flexible, Jobs
 from .methods import followable, solver_for
 from .portfolio import Outlook, Portfolio
 from .problem import Plan, Problem
@@ -210,6 +210,8 @@ class Planner(PlannerSettings):
                 np.add.at(power, flexible.device, flexible.power(decision)[flexible.row])
                 if isinstance(flexible, Jobs):
                     np.add.at(opened, flexible.device, flexible.open[flexible.row])
+                elif isinstance(flexible, Batteries):
+                    power *= 1.0 - 1e-7  # or the solver's rounding fills a battery a moment early, and it clips
             powers[fleet.name] = power
             # A command is the power while the window is open, and a plan holds the mean over the whole slot.
             commands[self.part("p_set_kw", fleet)] = power / np.where(opened > 0.0, opened, 1.0)
