@@ -96,8 +96,8 @@ class Output(Port):
         unit: The unit of its values.
         initial: The value before the first write: by default 0, or for a command the default of the input it feeds.
         size: One value per element by default; a number fixes the size.
-        phase: The phase that writes it; by default the component's main phase. A change made in another phase is
-            recorded, but reaches wires and wakes readers only when this phase next runs.
+        phase: The phase that writes it; by default the component's main phase. It sets the order of components.
+            A change made in another phase reaches wires and links too, but never makes its readers wait for it.
         wake: For an output that another component writes (see `Component.attach`): a change wakes the owner, from
             its main phase on.
     """

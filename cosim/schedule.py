@@ -44,6 +44,42 @@ class Watch:
                 reader.due = reader.due or bool(np.count_nonzero(np.frombuffer(last, self.array.dtype) != self.array))
 
 
+class Resend:
+    """Sends a route's message again if a task outside the ports' own phase has changed one of them."""
+
+    def __init__(self, carrier: Carrier, task: Task) -> None:
+        self.carrier = carrier
+        self.arrays: list[NDArray[Any]] = []
+        self.before: list[bytes] = []
+        task.before.append(self._note)
+        task.after.append(self._check)
+
+    def _note(self) -> None:
+        self.before = [array.tobytes() for array in self.arrays]
+
+    def _check(self) -> None:
+        if self.before != [array.tobytes() for array in self.arrays]:
+            self.carrier.send()
+
+
+def _rewriters(wire: Wire) -> list[Task]:
+    """Return the source's other phases in which a change to it could be seen before its own phase writes it again.
+
+    A wire that shares memory shows such a change at once, so copies and links have to pass it on as well.
+    """
+    source, reader = wire.source, wire.target.task
+    if source.writer is not source.owner:
+        return []
+    others = [task for task in source.owner.tasks.values() if task is not source.task]
+    writer, target = source.owner.component, wire.target.owner
+    in_step = target.component.every_ns % writer.every_ns == 0 and not any(s.wakes for s in target.inputs.values())
+    caught_up = writer.store and source.task.phase == ADVANCE and not wire.target.wakes
+    if (in_step or caught_up) and source.task.phase <= reader.phase:
+        # The source is written afresh before each reading, so only what comes between the two can matter.
+        return [task for task in others if source.task.phase < task.phase <= reader.phase]
+    return others
+
+
 def order_tasks(assembly: Assembly, wires: list[Wire]) -> list[Task]:
     """Sort the tasks by phase, then upstream first, then by name. A loop within one phase is noted as a fault."""
     members = assembly.members.values()
@@ -133,6 +169,8 @@ class Schedule:
         self.watches: list[Watch] = []
         self._carriers: dict[tuple[object, ...], Carrier] = {}
         self._readers: dict[Slot, list[Task]] = defaultdict(list)
+        self._resends: dict[tuple[Carrier, Task], Resend] = {}
+        self._rewritten: dict[Slot, list[Task]] = defaultdict(list)
         members = list(assembly.members.values())
         outgoing: dict[Member, list[Wire]] = defaultdict(list)
         for wire in wires:
@@ -148,7 +186,8 @@ class Schedule:
                 view.flags.writeable = False
         for slot, readers in self._readers.items():
             self.watches.append(Watch(slot.array, list(dict.fromkeys(readers))))
-            slot.task.after.append(self.watches[-1].check)
+            for task in dict.fromkeys([slot.task, *self._rewritten[slot]]):
+                task.after.append(self.watches[-1].check)
         self.timeline.tasks = [*order, *(member.row for member in members)]
 
     @property
@@ -206,9 +245,11 @@ class Schedule:
                 return self._carry(wire)
         if copy := _copier(wire, source.array):
             self.copies.append(copy)
-            source.task.after.append(copy)
+            for task in (source.task, *_rewriters(wire)):
+                task.after.append(copy)
         if target.wakes:
             self._readers[source].append(target.task)
+            self._rewritten[source] += _rewriters(wire)
 
     def _carry(self, wire: Wire) -> None:
         source, target = wire.source, wire.target
@@ -233,6 +274,10 @@ class Schedule:
                 source.task.after.append(carrier.send)
             target.task.before.append(carrier.receive)
         carrier = self._carriers[key]
+        for task in _rewriters(wire):
+            if (carrier, task) not in self._resends:
+                self._resends[carrier, task] = Resend(carrier, task)
+            self._resends[carrier, task].arrays.append(source.array)
         carrier.route.ports.append(far.name)
         carrier.wakes.append(target.wakes)
         if command:

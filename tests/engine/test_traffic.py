@@ -71,3 +71,44 @@ def test_messages_in_flight_survive_a_checkpoint(day, tmp_path, until):
     with Simulation(day, tmp_path / "part.h5", set=settings) as simulation:
         simulation.run(until=until)
     assert cosim.resume(tmp_path / "part.h5", trust=True).difference(cosim.run(day, set=settings)) is None
+
+
+class Revises(Component):
+    """Offers 10 kW in advance, and takes the command off that in apply."""
+
+    command = Input("", 0.0)
+    room_kw = Output("kW", phase="advance")
+
+    def advance(self, now):
+        self.room_kw = 10
+
+    def apply(self, now):
+        self.room_kw = 10 - self.command
+
+
+class Watches(Controller):
+    unit: str = "kW"
+    room_kw = Input("kW")
+    command = Output()
+    seen = Output()
+
+    def setup(self):
+        self.declare("room_kw", unit=self.unit)
+
+    def step(self, now):
+        self.command, self.seen = now + 1, self.room_kw / (1000 if self.unit == "W" else 1)
+
+
+@pytest.mark.parametrize("path", [{}, {"unit": "W"}, {"via": "link"}])
+def test_an_output_revised_in_another_phase_arrives_on_every_kind_of_wire(scenario, path):
+    control = {"type": Watches, "controls": "device"} | path
+    parts = scenario("5 s", device={"type": Revises, "every": "3 s"}, link={"type": Scripted}, control=control)
+    assert cosim.run(parts)["control.seen"].to_numpy().ravel().tolist() == [10, 9, 8, 10, 6]
+
+
+def test_a_revision_that_nobody_could_see_is_not_sent(scenario):
+    control = {"type": Watches, "controls": "device", "via": "link"}
+    with Simulation(scenario("5 s", device={"type": Revises}, link={"type": Scripted}, control=control)) as simulation:
+        simulation.run()
+    sent = {carrier.route.command: carrier._count for carrier in simulation._assembly.schedule.carriers}
+    assert sent == {True: 5, False: 4}  # the first measurement is the receiver's initial value
