@@ -14,7 +14,7 @@ import cosim
 from cosim.components.monitoring import correlations
 from cosim.components.monitoring.fitting import gauss_newton
 from cosim.components.monitoring.measurement import state_error
-from cosim.components.monitoring.networks import as_phasors, prox_linear_net
+from cosim.components.monitoring.networks import net_estimate
 from cosim.components.monitoring.weights import Weights
 
 BUNDLED = Path(__file__).resolve().parents[1] / "scenarios" / "data"
@@ -58,8 +58,8 @@ def estimation(network):
 
     sides = {
         "squares": warm_started,
-        "singly": lambda: [as_phasors(prox_linear_net(net, row)) for row in z],
-        "batch": lambda: as_phasors(prox_linear_net(net, z)),
+        "singly": lambda: [net_estimate(net, row) for row in z],
+        "batch": lambda: net_estimate(net, z),
     }
     error = {name: np.mean(list(map(state_error, side(), truth))) for name, side in sides.items()}
     assert error["batch"] < error["squares"]

@@ -88,6 +88,8 @@ def kernel_ridge(
         return factor, cho_solve(factor, x, check_finite=False)
 
     theta: Floats = np.full(count, radius / count ** (1 / p))
+    if p == 1:  # few kernels will remain, so start from one
+        theta = _steepest(kernels @ (alpha := solve(theta)[1]) @ alpha, p, radius)
     factor, alpha = solve(theta)
     for _ in range(1000):
         images = (kernels.reshape(-1, size) @ alpha).reshape(count, size)
@@ -97,6 +99,10 @@ def kernel_ridge(
         direction = _steepest(gains, p, radius) - theta
         if (gap := direction @ gains) <= tolerance * cost:
             break
+        if p == 1:  # on a simplex plain steps zigzag, so take the weight from the least useful kernel alone
+            worst = np.where(theta > 0, gains, np.inf).argmin()
+            direction = theta[worst] * (np.eye(count)[gains.argmax()] - np.eye(count)[worst])
+            gap = direction @ gains
         bend = direction @ images
         step = min(1.0, gap / (2 * bend @ cho_solve(factor, bend, check_finite=False)))
         while x @ (trial := solve(theta + step * direction))[1] > cost and step > 1e-9:

@@ -12,7 +12,7 @@ from .arrays import Complexes, Floats, Indices
 from .fitting import gauss_newton, prox_linear, undetermined
 from .measurement import MeasurementModel, phasors, state_error
 from .meters import Share
-from .networks import as_phasors, prox_linear_net, rectangular
+from .networks import as_phasors, net_estimate, rectangular
 from .reader import MeterReader
 from .weights import Weights, choose_weights, reading_names, signature_of
 
@@ -130,7 +130,7 @@ class StateEstimator(MeterReader):
 
     def _estimate(self, model: MeasurementModel, z: Floats, weights: Floats) -> tuple[Complexes | None, str]:
         if self._method == "net" and weights.all() and self._is_as_trained(model):
-            return as_phasors(prox_linear_net(self._weights.models["net"], z)), ""
+            return net_estimate(self._weights.models["net"], z), ""
         if self._method == "net":
             why = "after a switch has moved" if weights.all() else "where readings are missing and not filled"
             self.notice(f"least squares stands in for the net {why}")

@@ -14,6 +14,8 @@ from .measurement import phasors, state_error
 from .networks import FORECASTS, Arrays, as_phasors, rectangular
 from .weights import Weights, choose_weights, signature_of
 
+_LONGEST_COAST = 10  # a model that feeds on itself drifts, and may grow without bound
+
 
 class StateForecaster(Component):
     """Forecasts every node's voltage one period ahead."""
@@ -25,11 +27,12 @@ class StateForecaster(Component):
     weights: str | list[str] | None = None
     """A file from `cosim train`, or several, of which the first that fits the grid and the period is used."""
 
-    v_pu = Input("pu", doc="The source's magnitudes. While they are NaN, the forecast goes on from itself.")
+    v_pu = Input("pu", doc="The source's magnitudes. If NaN, the forecast goes on from itself for up to ten steps.")
     angle_deg = Input("deg", doc="The source's angles.")
     next_v_pu = Output("pu", math.nan, doc="Each node's magnitude, as forecast for the next step.")
     next_angle_deg = Output("deg", math.nan, doc="Each node's angle, as forecast for the next step.")
     error_pu = Output("pu", math.nan, size=1, doc="The normalised RMSE of the forecast that was made for this step.")
+    coasted = State(record=False, initial=0)
     history = State(record=False, initial=None)
     tally = State(record=False, initial={"forecasts": 0, "sum": 0.0, "worst": 0.0})
 
@@ -79,8 +82,10 @@ class StateForecaster(Component):
             self.tally["sum"] += error
             self.tally["worst"] = max(self.tally["worst"], error)
         v = phasors(self.v_pu, self.angle_deg)
-        state = rectangular(v if np.isfinite(v).all() else forecast)
-        if not np.isfinite(state).all():
+        self.coasted = 0 if np.isfinite(v).all() else self.coasted + 1
+        state = rectangular(forecast if self.coasted else v)
+        if self.coasted > _LONGEST_COAST or not np.isfinite(state).all():
+            self.history, self.next_v_pu, self.next_angle_deg = None, math.nan, math.nan
             return
         # Until there is a history, the first state stands for those before it.
         self.history = np.vstack(

@@ -39,6 +39,11 @@ def prox_linear_net(w: Arrays, z: Any) -> Any:
     return w["v_mean"] + w["v_scale"] * (u @ w["B_u"] + z @ w["B_in"] @ w["B_out"])
 
 
+def net_estimate(w: Arrays, z: Floats) -> Complexes:
+    """The voltages that the net gives, in single precision up to its last sum."""
+    return as_phasors(prox_linear_net(w, z.astype(np.float32)))
+
+
 def deep_rnn(w: Arrays, history: Any) -> Any:
     """The next state, from the last few (lags x ... x entries, oldest first).
 

@@ -146,7 +146,15 @@ class TopologyIdentifier(MeterReader):
             self.log(f"the readings no longer fit the lines found, above all at {where}")
             self.scans, self.model, self.tally["surprises"] = self.scans[-_PERSISTENCE:], None, 0
 
+    def _point_out_still_buses(self, scans: Floats) -> None:
+        port, what = ("p_kw", "injection") if self._regresses else ("angle_deg", "angle")
+        noise = self._meters.deviations[self._meters.parts[port]][0]
+        if (still := scans[:, -len(self._names) :].std(axis=0) < 2 * noise).any():
+            bus = self._names[int(still.argmax())]
+            self.notice(f"the {what} at bus {bus} varies too little against its noise, so its lines may be wrong")
+
     def _fit(self, scans: Floats) -> Floats:
+        self._point_out_still_buses(scans)
         if self.method == "kernel":
             return correlations.kernel_correlation(scans, self.p, self.ridge)
         if self.method == "partial_correlation":

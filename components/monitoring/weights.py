@@ -79,6 +79,8 @@ class Weights:
             for key, array in arrays.items():
                 if "." in key:
                     models.setdefault(key.partition(".")[0], {})[key.partition(".")[2]] = array.astype(float)
+            if "net" in models:  # it was trained in single precision, which is twice as fast
+                models["net"] |= {key: a.astype(np.float32) for key, a in models["net"].items() if key != "v_mean"}
             weights = cls(
                 arrays["nodes"].tolist(),
                 arrays["signature"].astype(float),

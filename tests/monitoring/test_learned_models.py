@@ -1,5 +1,4 @@
 import json
-import subprocess
 import sys
 from pathlib import Path
 
@@ -12,6 +11,7 @@ from cosim.components.monitoring.examples import read_examples
 from cosim.components.monitoring.learning import fit_var, on_rows
 from cosim.components.monitoring.networks import autoregression
 from cosim.components.monitoring.training import _histories
+from cosim.report import write_report
 
 WEIGHTS = Path(__file__).parents[2] / "scenarios" / "data" / "case57-weights.npz"
 LEARNED = {f"faulty_{name}.enabled": False for name in ("meters", "least_squares", "least_absolute")}
@@ -25,12 +25,10 @@ def test_the_bundled_weights_beat_the_simple_methods(network):
     assert error["rnn"] < error["var"] < error["persistence"]
 
 
-def test_the_bundled_scenario_runs_and_reports_without_jax(tmp_path):
-    script = (
-        "import sys; sys.modules['jax'] = sys.modules['optax'] = None; import cosim, cosim.report; "
-        "cosim.report.write_report([cosim.run('state-estimation', set={'duration': '3 h'})], sys.argv[1])"
-    )
-    subprocess.run([sys.executable, "-c", script, tmp_path / "report.html"], check=True)
+def test_the_bundled_scenario_runs_and_reports_without_jax(tmp_path, monkeypatch):
+    for package in ("jax", "optax"):
+        monkeypatch.setitem(sys.modules, package, None)
+    write_report([cosim.run("state-estimation", set={"duration": "3 h"})], tmp_path / "report.html")
     assert "Forecast error" in (tmp_path / "report.html").read_text()
 
 
@@ -41,7 +39,8 @@ def test_the_net_works_on_through_dropouts_and_yields_to_least_squares_on_anothe
     assert net[24:] == pytest.approx(squares[24:], abs=1e-5)
     assert "least squares stands in for the net after a switch" in " ".join(recording.log["message"])
     summary = cosim.run("state-estimation", set=LEARNED | {"duration": "2 d", "meters.dropout_share": 0.05}).summary
-    assert summary["net"]["steps_without_estimate"] < summary["least_squares"]["steps_without_estimate"]
+    assert summary["net"]["steps_without_estimate"] == 0
+    assert summary["net"]["filled_readings"] > 0.9 * summary["meters"]["dropouts"]
     assert summary["net"]["error_mean_pu"] < summary["least_squares"]["error_mean_pu"]
 
 

@@ -92,7 +92,7 @@ def test_too_few_readings_in_mid_run_give_a_message_and_no_estimate(metered):
 
 
 def test_a_state_that_misses_most_readings_is_no_estimate(metered):
-    recording = cosim.run(metered(steps=2, meters={"gross_share": 1, "gross_size": 50}, estimator=ESTIMATOR))
+    recording = cosim.run(metered("case33bw", 2, {"injections": "all", "gross_share": 1}, estimator=ESTIMATOR))
     assert recording.summary["estimator"]["steps_without_estimate"] == 2
     assert "misses most readings" in messages(recording)
 
@@ -113,6 +113,13 @@ def test_a_forecast_is_scored_against_the_next_step(metered):
     v = recording["grid.v_pu"].to_numpy() * np.exp(1j * np.radians(recording["grid.angle_deg"].to_numpy()))
     expected = np.linalg.norm(np.diff(v, axis=0), axis=1) / 14
     assert recording["ahead.error_pu"].to_numpy()[1:, 0] == pytest.approx(expected)
+
+
+def test_a_forecast_outlasts_its_source_by_ten_steps(metered):
+    events = [{"at": f"{at} min", "set": {"scada.dropout_share": share}} for at, share in ((1, 1), (13, 0))]
+    ahead = {"type": "state_forecaster", "source": "estimator"}
+    recording = cosim.run(metered(steps=14, events=events, estimator=ESTIMATOR, ahead=ahead))
+    assert recording["ahead.next_v_pu"]["3"].notna().tolist() == [True] * 11 + [False, False, True]
 
 
 def test_meters_report_over_a_link(metered):

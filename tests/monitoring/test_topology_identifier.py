@@ -46,6 +46,11 @@ def test_scans_with_a_missing_reading_are_skipped_and_counted(metered):
     assert np.array_equal(recording["lines.auc"].notna().iloc[:, 0], (~holes).cumsum() >= 30)
 
 
+def test_a_bus_whose_power_never_varies_is_pointed_out(metered):
+    recording = cosim.run(metered(steps=30, meters=PHASORS, lines=IDENTIFIER))
+    assert "the injection at bus 6 varies too little" in recording.log["message"].item()
+
+
 def test_a_resumed_run_equals_an_unbroken_one(metered):
     events = [{"at": "40 min", "set": {"grid.switches.3-4": "open"}}]
     assert len(cosim.check_component(metered(steps=75, meters=PHASORS, events=events, lines=IDENTIFIER), "lines")) >= 3
