@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cosim.components.devices import sample_wind, turbine_power
+from cosim.components.devices.wind_model import sample_wind, turbine_power
 from cosim.components.devices.wind_model import parametric_curve
 
 HOURS, FARMS = 75 * 24, 7

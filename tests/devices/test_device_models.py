@@ -6,12 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
-from cosim.components.devices import sample_wind, storage, storage_coefficients, turbine_power
+from cosim.components.devices import storage
 from cosim.components.devices.inverter import share_rating
 from cosim.components.devices.noise import KNOTS_PER_BLOCK, KNOTS_PER_CORRELATION_TIME, NoisePath
 from cosim.components.devices.peak_shaving import split
 from cosim.components.devices.solar_model import under_clouds
-from cosim.components.devices.wind_model import parametric_curve
+from cosim.components.devices.storage import storage_coefficients
+from cosim.components.devices.wind_model import parametric_curve, sample_wind, turbine_power
 
 CORRELATION = np.array([[1.0, 0.7, -0.2], [0.7, 1.0, 0.1], [-0.2, 0.1, 1.0]])
 
