@@ -10,11 +10,12 @@ from pydantic import Field
 from cosim import Component, Input, InputError, Output, PerDevice, State
 
 from ..devices.fleet import carry_forward
+from ..radio.arrays import Complexes
 from ..radio.channel import NodeName
 from .antennas import check_nodes, flat_channel, matrices, paths, period_rng, positive
 from .cones import adjoint
 from .errors import estimate_of
-from .sum_mse import mean_squared_errors
+from .sum_mse import Spectrum, mean_squared_errors
 
 _ROUNDING = 1e-9
 
@@ -30,7 +31,7 @@ class CognitiveRadios(Component):
     """The nodes that must be protected."""
     interference_limit_w: PerDevice
     """The most that a primary receiver may hear of all pairs together, summed over its antennas."""
-    power_max_w: PerDevice = 1.0
+    max_power_w: PerDevice = 1.0
     """Each transmitter's greatest power."""
     noise_w: PerDevice
     """The noise at each antenna of a pair's receiver."""
@@ -63,7 +64,7 @@ class CognitiveRadios(Component):
         for node in np.array(self.primary_receivers)[(self._outward < 0).all(axis=1)]:
             self.problem("primary_receivers", f"there is no channel from a transmitter to '{node}' {widen}")
         self._limit_w = positive(self, "interference_limit_w", len(self.primary_receivers), "primary receivers")
-        self._most_w, self._noise_w = (positive(self, key, len(senders), "pairs") for key in ("power_max_w", "noise_w"))
+        self._most_w, self._noise_w = (positive(self, key, len(senders), "pairs") for key in ("max_power_w", "noise_w"))
         self._antennas = rows, columns = channel.receive_antennas, channel.transmit_antennas
         entries = [f"r{row + 1}/t{column + 1}" for row, column in np.ndindex(rows, columns)]
         for port, ends in (("h", receivers), ("g_estimate", self.primary_receivers)):
@@ -73,6 +74,12 @@ class CognitiveRadios(Component):
         self.declare("precoder", labels=[f"{label}/{entry}" for label in self.labels for entry in streams])
         self.declare("interference_w", labels=self.primary_receivers)
         self._key = int(self.rng.integers(2**63))
+
+    def spectrum(self, h: Complexes, g_estimate: Complexes, error_share: float) -> Spectrum:
+        """The design problem for a controller that holds these values of the two ports, and allows for this error."""
+        h, g = (port.reshape(-1, len(self.pairs), *self._antennas) for port in (h, g_estimate))
+        radius = np.sqrt(error_share) * np.linalg.norm(g, axis=(2, 3))
+        return Spectrum(h, g, radius, self._noise_w, self._most_w, self._limit_w)
 
     def initialize(self) -> None:
         self.books = np.zeros((2, 5))

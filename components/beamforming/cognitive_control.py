@@ -3,14 +3,13 @@
 from collections.abc import Mapping
 from typing import Annotated, Literal
 
-import numpy as np
 from pydantic import Field
 
 from cosim import Controller, Input, InputError, Output, State, Table
 
 from .cognitive import CognitiveRadios
 from .cones import square_root
-from .sum_mse import Design, Spectrum, improve, silence
+from .sum_mse import Design, improve, silence
 
 _SOLVER_NOISE = 1e-6
 
@@ -26,9 +25,9 @@ class CognitiveBeamformer(Controller):
     """Move each interference limit to the pairs that gain most from it, or split it equally."""
     proximal_step: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
     """Keep each update near the last, the nearer the smaller this is. For more transmit than receive antennas."""
-    rounds: Annotated[int, Field(ge=1)] = 2
+    max_rounds: Annotated[int, Field(ge=1)] = 2
     """The most rounds over all pairs at each step, which start from the last step's design."""
-    first_rounds: Annotated[int, Field(ge=1)] = 50
+    max_first_rounds: Annotated[int, Field(ge=1)] = 50
     """The most rounds at the first step, which start from silence."""
     tolerance: Annotated[float, Field(ge=0)] = 1e-4
     """A step ends once a round lowers the summed error by less than this."""
@@ -51,15 +50,12 @@ class CognitiveBeamformer(Controller):
         self.declare("budget_w", labels=[f"{t}>{node}" for node in radios.primary_receivers for t, _ in radios.pairs])
 
     def step(self, now: float) -> None:
-        radios = self._radios
-        h, g = (port.reshape(-1, len(radios.pairs), *radios._antennas) for port in (self.h, self.g_estimate))
-        radius = np.sqrt(self._error_share) * np.linalg.norm(g, axis=(2, 3))
-        spectrum = Spectrum(h, g, radius, radios._noise_w, radios._most_w, radios._limit_w)
+        spectrum = self._radios.spectrum(self.h, self.g_estimate, self._error_share)
         first = self.design is None
         start = silence(spectrum) if first else Design(*self.design)
         search = improve(spectrum, start, self.budget == "shared", self.proximal_step)
         last = next(search)
-        for number in range(1, (self.first_rounds if first else self.rounds) + 1):
+        for number in range(1, (self.max_first_rounds if first else self.max_rounds) + 1):
             before, last = last.error, next(search)
             added = 1, int(last.error > before + _SOLVER_NOISE), last.failures
             self.counts = [count + more for count, more in zip(self.counts, added, strict=True)]

@@ -110,33 +110,35 @@ def central(outlook: Outlook) -> Schedule:
 
 
 class _Frontier:
-    """The stations' cheapest draws at given prices, within a share `accuracy` of the least cost.
+    """The stations' cheapest draws at given prices, within `allowance` of the least cost for an hour.
 
     The least cost is concave and homogeneous in the prices, so earlier answers bound it from both sides. Where they
     agree, no new semidefinite program is needed.
     """
 
-    def __init__(self, outlook: Outlook, accuracy: float) -> None:
-        self.outlook, self.accuracy = outlook, accuracy
+    def __init__(self, outlook: Outlook, allowance: float) -> None:
+        self.outlook, self.allowance = outlook, allowance
         self.asked, self.answers = np.zeros((2, 0, len(outlook.idle_kw)))
 
-    def __call__(self, prices: Floats) -> Floats:
+    def __call__(self, prices: Floats) -> tuple[Floats, float]:
+        """Return the draws, and by how much their cost may exceed the least."""
         from scipy.optimize import linprog
 
-        radio, kw_per_w = self.outlook.radio, self.outlook.kw_per_w
+        radio, kw_per_w, dearest = self.outlook.radio, self.outlook.kw_per_w, prices.max()
         if radio is None:
-            return np.zeros(len(prices))
-        prices = prices / prices.max() if prices.max() > 0.0 else np.ones(len(prices))
+            return np.zeros(len(prices)), 0.0
+        prices = prices / dearest if dearest > 0.0 else np.ones(len(prices))
         if len(self.asked):
-            best: Floats = self.answers[np.argmin(self.answers @ prices)]
+            best = self.answers[np.argmin(self.answers @ prices)]
             known = (self.asked * self.answers).sum(axis=1) / (best @ prices)
-            if -linprog(-known, A_ub=self.asked.T, b_ub=prices).fun >= 1.0 - self.accuracy:
-                return best
+            doubt = dearest * (best @ prices) * (1.0 + linprog(-known, A_ub=self.asked.T, b_ub=prices).fun)
+            if doubt <= self.allowance:
+                return best, max(doubt, 0.0)
         if (x := radio.cheapest(prices * kw_per_w)) is None:
             raise ArithmeticError("the solver found no beams")
         answer: Floats = kw_per_w * (radio.power_w @ x)
         self.asked, self.answers = np.vstack([self.asked, prices]), np.vstack([self.answers, answer])
-        return answer
+        return answer, 0.0
 
 
 class _Trader:
@@ -178,16 +180,18 @@ def by_prices(outlook: Outlook, tolerance: float, rounds: int) -> Schedule:
     least_cost = 0.01 * dearest * slots * float(outlook.most_kw.sum())
     low = outlook.idle_kw - (0.0 if storage is None else storage.discharge_max_kw)
     high = outlook.most_kw + (0.0 if storage is None else storage.charge_max_kw)
-    frontier = _Frontier(outlook, tolerance / 4.0)
+    frontier = _Frontier(outlook, tolerance * least_cost / (4.0 * slots))
     traders = [_Trader(*each, 0.02 * tolerance * least_cost) for each in zip(outlook.bills, low, high, strict=True)]
     (battery, constraints), offered = _batteries(outlook), cp.Parameter(outlook.shape)
     charging = cp.Problem(cp.Minimize(cp.sum(cp.multiply(offered, battery))), constraints)
     answers: list[tuple[Floats, Floats]] = []
+    bounds: list[float] = []
 
     def negated_dual(flat: Floats) -> tuple[Floats, Floats]:
         """Its terms are the slots' beams, then the batteries, then the trades."""
         prices = flat.reshape(outlook.shape)
-        drawn = outlook.idle_kw[:, None] + np.array([frontier(each) for each in prices.T]).T
+        radiating, doubts = zip(*map(frontier, prices.T), strict=True)
+        drawn = outlook.idle_kw[:, None] + np.array(radiating).T
         if storage is not None:
             offered.value = prices / dearest
             _solve(charging)
@@ -197,6 +201,7 @@ def by_prices(outlook: Outlook, tolerance: float, rounds: int) -> Schedule:
         by_slot, by_station = np.eye(slots)[:, None, :], np.eye(stations)[:, :, None]
         slopes = np.concatenate([by_slot * drawn, by_station * charged, -by_station * np.array(needs)])
         values = np.r_[(prices * drawn).sum(axis=0), (prices * charged).sum(axis=1), trades]
+        bounds.append(outlook.hours * float(values.sum() - sum(doubts)))
         return -values, -slopes.reshape(len(values), -1)
 
     history: list[tuple[float, float]] = []
@@ -209,9 +214,10 @@ def by_prices(outlook: Outlook, tolerance: float, rounds: int) -> Schedule:
         cost, prices = outlook.cost(station_kw + battery_kw), state.x.reshape(outlook.shape)
         if best is None or cost < best.cost:
             best = Schedule(station_kw, battery_kw, prices, cost, history)
-        doubt = frontier.accuracy * (frontier.answers @ prices).min(axis=0).sum() if len(frontier.answers) else 0.0
-        history.append((best.cost, -outlook.hours * (state.value + doubt)))
-        settled = best.cost - history[-1][1] <= tolerance * max(abs(best.cost), outlook.hours * least_cost)
+        history.append((best.cost, max(bounds)))
+        allowed = tolerance * max(abs(best.cost), outlook.hours * least_cost)
+        frontier.allowance = allowed / (4.0 * slots * outlook.hours)
+        settled = best.cost - max(bounds) <= allowed
         if settled or len(history) >= rounds:
             return best._replace(prices=prices, settled=bool(settled))
     raise AssertionError("the bundle method has no end of its own")

@@ -11,7 +11,7 @@ from cosim import Component, Controller, Duration, Input, InputError, Output, Ru
 from ..devices.battery import Battery
 from ..planning.arrays import HOUR, SECOND, Times
 from ..planning.forecast import Forecast
-from ..planning.meter import Meter
+from ..planning.meter import BillingMeter
 from ..planning.slots import hour, inside_run
 from ..planning.storage import Storage
 from ..planning.uncertainty import LISTED_SLOTS, WorstCase
@@ -22,7 +22,7 @@ from .harvest import Uncertainty, exactly, harvest_sets
 from .stations import BaseStations
 
 _Time = Annotated[Duration, Field(gt=0)]
-_DUAL_KEYS = ("tolerance", "rounds", "compare_central")
+_DUAL_KEYS = ("tolerance", "max_rounds", "compare_central")
 _PLAN_KEYS = ("harvest", "uncertainty", "method", "slot", "horizon", "replan", "span", "discharge_share", *_DUAL_KEYS)
 
 
@@ -38,7 +38,7 @@ class StationPlanner(Controller):
     error_share: Annotated[float, Field(ge=0, lt=1)] | None = None
     """The error to allow for; by default that of the stations. Raise it where estimates are stale when used."""
     meter: str | None = None
-    """The `meter` whose day-ahead prices each station trades at. With several stations it needs `per_node`."""
+    """The `billing_meter` whose day-ahead prices each station trades at. With several stations it needs `per_node`."""
     harvest: str | None = None
     """The `forecast` of the wind or solar fleet that has a device at each station."""
     uncertainty: Uncertainty = "polytope"
@@ -58,7 +58,7 @@ class StationPlanner(Controller):
     """The share of its stored energy that a battery may use in one slot."""
     tolerance: Annotated[float, Field(ge=1e-5, lt=1)] = 0.002
     """With "dual", stop once the cost is within this share of its lower bound."""
-    rounds: Annotated[int, Field(ge=1)] = 200
+    max_rounds: Annotated[int, Field(ge=1)] = 200
     """With "dual", the most rounds for one plan."""
     compare_central: bool = False
     """With "dual", also solve each plan centrally, and record the difference."""
@@ -96,7 +96,7 @@ class StationPlanner(Controller):
         self._key = int(self.rng.integers(2**63))
         for port in ("h_estimate", "beams"):
             self.declare(port, labels=own.labels_of("h_estimate"))
-        self.declare("served", labels=own._users)
+        self.declare("served", labels=own.labels_of("sinr_db"))
         # `energized` has the elements of both fleets, in the order of `controls`.
         self._supplied = slice(None, len(own.labels)) if self.controlled[0] is own else slice(-len(own.labels), None)
         self._storage = Storage.of(batteries[0]) if batteries else None
@@ -127,7 +127,7 @@ class StationPlanner(Controller):
             self.problem(key, f"'{other.name}' is at {other.nodes} and the stations at {self.nodes}; make them agree")
 
     def _set_up_plans(self, name: str) -> None:
-        self._meter = meter = self.component(name, Meter, key="meter")
+        self._meter = meter = self.component(name, BillingMeter, key="meter")
         self._check_sites(meter, "meter", "set its per_node = true, and give each station an `at` of its own")
         if not meter.wired("day_ahead_buy") or meter.cost_per_kw2h:
             self.problem("meter", f"'{name}' needs inputs.day_ahead_buy, and no cost_per_kw2h")
@@ -192,15 +192,9 @@ class StationPlanner(Controller):
         found = harvest_sets(self._forecast, edges, spans, self._span, uncertainty)
         return [WorstCase(own, tariff.buy[i], tariff.sell[i]) for i, own in enumerate(found)]
 
-    def _downlink(self) -> Downlink:
-        own = self._stations
-        h = self.h_estimate.reshape(len(own._users), -1)
-        radius = np.sqrt(self._error_share) * np.linalg.norm(h, axis=1)
-        supplied = np.repeat(self.energized[self._supplied] > 0.0, h.shape[1] // len(self.labels))
-        return Downlink(h * supplied, radius, own._target, own._noise_w, own._most_w)
-
     def step(self, now: float) -> None:
-        link, rng, weights = self._downlink(), period_rng(self, self._key), self._stations._kw_per_w
+        link = self._stations.downlink(self.h_estimate, self.energized[self._supplied], self._error_share)
+        rng, (_, weights, _) = period_rng(self, self._key), self._stations.consumption()
         if self.meter is not None:
             slot = self.clock.now_ns // self._slot_ns
             if self.plan is None or slot >= self.plan[0] + self._replan:
@@ -215,7 +209,7 @@ class StationPlanner(Controller):
         self.beams = service.beams.ravel()
         self.served = np.isin(np.arange(self.served.size), service.users)
         self.figures["higher_rank_steps"] += not service.rank_one
-        left_out = [user for user, served in zip(self._stations._users, self.served, strict=True) if not served]
+        left_out = [user for user, served in zip(self.labels_of("served"), self.served, strict=True) if not served]
         if left_out and not self.figures["unserved_user_steps"]:
             self.notice(
                 f"no beams meet all SINR targets at {hour(self, self.clock.now_ns)}, so these users get no beam: "
@@ -227,15 +221,13 @@ class StationPlanner(Controller):
             self.unserved.append(time=self.clock.now_ns, user=user)
 
     def _make_plan(self, slot: int, link: Downlink) -> None:
-        own, start_ns = self._stations, slot * self._slot_ns
+        start_ns = slot * self._slot_ns
         # Self-discharge can take a battery below its floor, and no plan could start from there.
         stored = None if self._storage is None else np.maximum(self.energy_kwh, self._storage.empty_kwh)
         outlook = Outlook(
             self._slot_ns / HOUR,
             Relaxation(link) if len(link.h) else None,
-            own._idle_kw,
-            own._kw_per_w,
-            own._idle_kw + own._kw_per_w * own._most_w,
+            *self._stations.consumption(),
             self._bills(self._edges(start_ns)),
             self._storage,
             stored,
@@ -243,7 +235,9 @@ class StationPlanner(Controller):
         )
         try:
             exact = central(outlook) if self.method == "central" or self.compare_central else None
-            schedule = exact if exact and self.method == "central" else by_prices(outlook, self.tolerance, self.rounds)
+            schedule = (
+                exact if exact and self.method == "central" else by_prices(outlook, self.tolerance, self.max_rounds)
+            )
         except ArithmeticError as error:
             raise RunError(f"no plan from {hour(self, start_ns)}: {error}; try the other `method`") from None
         self._record(start_ns, schedule, exact)
@@ -258,7 +252,7 @@ class StationPlanner(Controller):
             for number, (cost, bound) in enumerate(schedule.rounds, start=1):
                 self.convergence.append(round=number, cost=cost, bound=bound)
         if not schedule.settled:
-            self.notice(f"a plan was not within its tolerance after {self.rounds} rounds and is used as it is")
+            self.notice(f"a plan was not within its tolerance after {self.max_rounds} rounds and is used as it is")
         if self.method == "dual":
             figures["most_rounds"] = max(figures.get("most_rounds", 0), rounds)
             if exact is not None:

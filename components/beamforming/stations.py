@@ -9,10 +9,10 @@ from pydantic import Field
 from cosim import Input, InputError, Output, PerDevice
 
 from ..devices.fleet import Fleet, carry_forward
-from ..radio.arrays import Complexes
+from ..radio.arrays import Complexes, Floats
 from ..radio.channel import NodeName
 from .antennas import check_nodes, flat_channel, matrices, paths, period_rng, positive
-from .downlink import sinr, station_power
+from .downlink import Downlink, sinr, station_power
 from .errors import directions, estimate_of
 
 _ROUNDING = 1e-6
@@ -37,7 +37,7 @@ class BaseStations(Fleet):
     """The power of the error in each user's channel estimate, as a share of the estimate's."""
     draws: Annotated[int, Field(ge=0, le=100_000)] = 0
     """Also try the beams on this many further errors of that size, at each step."""
-    power_max_w: PerDevice = 80.0
+    max_power_w: PerDevice = 80.0
     """The most that each station can radiate."""
     efficiency: PerDevice = 0.25
     """Radiated power as a share of what it adds to the station's draw."""
@@ -60,7 +60,7 @@ class BaseStations(Fleet):
             raise InputError("should lie between -60 and 60", key="sinr_target_db")
         self._target = 10.0 ** (self._target_db / 10.0)
         self._noise_w = positive(self, "noise_w", users, "users")
-        self._most_w = positive(self, "power_max_w", stations, "stations")
+        self._most_w = positive(self, "max_power_w", stations, "stations")
         self._kw_per_w = 1e-3 / self._positive("efficiency", 1.0)
         self._idle_kw = self.each("idle_kw", 0.0, 1e6)
         antennas = [f"t{number + 1}" for number in range(channel.transmit_antennas)]
@@ -75,7 +75,7 @@ class BaseStations(Fleet):
         if not channel.node_names:
             if self.sites is not None:
                 raise InputError(f"needs positions_m on '{self.channel}'; give those, or a count here", key="sites")
-            self._place_one_for_each("power_max_w", "efficiency", "idle_kw")
+            self._place_one_for_each("max_power_w", "efficiency", "idle_kw")
             if len(channel.labels) % len(self.labels):
                 raise InputError(
                     f"'{self.channel}' has {len(channel.labels)} channels for {len(self.labels)} stations; "
@@ -95,6 +95,17 @@ class BaseStations(Fleet):
         self._paths = paths(channel, self.sites, self._users)
         for user in np.array(self._users)[(self._paths < 0).all(axis=1)]:
             self.problem("channel", f"has no channel from a station to '{user}'; add one to its `pairs`, or more range")
+
+    def downlink(self, h_estimate: Complexes, energized: Floats, error_share: float) -> Downlink:
+        """The design problem for a controller that holds these values of the two ports, and allows for this error."""
+        h = h_estimate.reshape(len(self._users), -1)
+        radius = np.sqrt(error_share) * np.linalg.norm(h, axis=1)
+        supplied = np.repeat(energized > 0.0, self._channel.transmit_antennas)
+        return Downlink(h * supplied, radius, self._target, self._noise_w, self._most_w)
+
+    def consumption(self) -> tuple[Floats, Floats, Floats]:
+        """What each station draws in kW: when idle, for each watt that it radiates, and at most."""
+        return self._idle_kw, self._kw_per_w, self._idle_kw + self._kw_per_w * self._most_w
 
     def _true(self) -> Complexes:
         return matrices(self._channel, self._paths).reshape(len(self._users), -1)

@@ -4,7 +4,7 @@ import pytest
 import cosim
 from cosim.components.beamforming.panels import panels
 
-SHORT = {"duration": "100 ms", "robust.first_rounds": 4, "baseline.first_rounds": 4}
+SHORT = {"duration": "100 ms", "robust.max_first_rounds": 4, "baseline.max_first_rounds": 4}
 ALONE = {"baseline.enabled": False, "baseline_radios.enabled": False}
 SMALL = {
     "duration": "2 h",
@@ -110,6 +110,13 @@ def test_the_worst_case_bill_comes_true_under_the_worst_wind_and_bounds_a_better
     ]
     assert others[1]["plan"]["first_plan_cost"] < others[0]["plan"]["first_plan_cost"]
     assert min(other["meter"]["cost"] for other in others) >= worst["meter"]["cost"] - 1e-4
+
+
+def test_prices_settle_where_the_bill_is_small_beside_the_cost_of_the_beams():
+    settings = SMALL | {"plan.method": "dual", "plan.compare_central": True, "stations.idle_kw": 0.1, "every": "1 h"}
+    recording = cosim.run("green-base-stations", set=settings | {"stations.noise_w": 2e-10, "plan.max_rounds": 40})
+    assert recording.summary["plan"]["most_rounds"] < 40
+    assert np.allclose(recording["plan.plans"]["worst_case_cost"], recording["plan.plans"]["central_cost"], atol=1e-3)
 
 
 def test_an_infeasible_target_is_reported_with_its_user():

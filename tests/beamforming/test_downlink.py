@@ -61,13 +61,15 @@ def test_high_targets_and_unequal_users_are_not_mistaken_for_infeasible(gaussian
         h = gaussian(3, 4) * 10 ** (-np.linspace(0, spread_db, 3)[:, None] / 20)
         service = serve(link := link_of(h, error, target, most=1e8))
         assert len(service.users) == 3
-        assert np.allclose(downlink.margins(link, service.beams), 1, atol=1e-3)
+        assert downlink.margins(link, service.beams).min() == pytest.approx(1)
+        relaxed = downlink.Relaxation(link)
+        assert cost(service.beams) == pytest.approx(PRICES @ relaxed.power_w @ relaxed.cheapest(PRICES), rel=1e-4)
 
 
 def test_a_station_at_its_limit_leaves_the_rest_to_the_other(gaussian):
     link = link_of(gaussian(3, 4))
     free = downlink.station_power(serve(link).beams, 2)
-    service = serve(replace(link, power_max_w=free * [100, 0.5]))
+    service = serve(replace(link, max_power_w=free * [100, 0.5]))
     power = downlink.station_power(service.beams, 2)
     assert len(service.users) == 3
     assert 0.499 * free[1] < power[1] <= 0.5 * free[1]
