@@ -27,16 +27,21 @@ class _Mapped(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     unit: str = ""
+    """The port's unit."""
     key: Annotated[str, Field(min_length=1)] | None = None
+    """Its name in the federation."""
 
 
 class _Publication(_Mapped):
     size: _Size | Literal["any"] | None = None
+    """Its number of values; by default one for each element, and with "any" that of what is wired to it."""
 
 
 class _Subscription(_Mapped):
     size: _Size | None = None
+    """Its number of values; by default one for each element."""
     initial: float | None = None
+    """Its value until the first one arrives."""
 
 
 _UnitOrTable = BeforeValidator(lambda value: {"unit": value} if isinstance(value, str) else value)
