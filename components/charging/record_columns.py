@@ -19,19 +19,25 @@ _STATED = r"estimat\w*|request\w*|stated|expect\w*|plan\w*|declared|desired|anno
 _ASKED = r"request\w*|req|desired|wanted|need\w*|required|demand\w*|target|angefordert\w*"
 _CHARGING = r"charg(?:e|ing)|done|full"
 _NOT_A_MOMENT = r"zone|timezone|tz|duration|soc|meter|kwh|wh|id|reason|by|modified|updated|weekday|month"
-_ENERGY = r"\w*energ\w*|kwh|wh|mwh|consum\w*|usage|verbrauch|\w*menge|volume|delivered|geladen\w*"
+_ENERGY = r"\w*energ\w*|kwh|wh|mwh|kilo ?watt ?hours|consum\w*|usage|verbrauch|\w*menge|volume|delivered|geladen\w*"
+_WHOLE = r"delivered|total|charged|consumed|provided|dispensed|supplied|geladen"
+# A share of the energy, or the size of the car's battery: taken only if there is nothing else.
+_PART = r"solar|pv|green|grid|(?:off)?peak|day|night|discharg\w*|export\w*|car|vehicle"
+_METER = r"meter|zahler\w*|(?:start|stop|end) (?:value|reading)"
 _NOT_ENERGY = (
     r"cost|price|fee|tariff|rate|per|capacity|battery|soc|saving\w*|ghg|preis|kosten|eur|usd|gbp|"
-    r"start|stop|end|begin|initial|final|max|avg|average|cumulative|kw|w"
+    r"start|stop|end|begin|anfang|beginn|ende|initial|final|max|avg|average|cumulative|kw|w"
 )
 _STATION = (
     r"(?:station|evse|charger|charge ?point|charging ?(?:station|point)|charge ?box|cp|ladepunkt|ladestation|ladesaule|"
-    r"wallbox|borne|pdc|laadpaal|cargador)(?: ?(?:id|name|no|nr|number|code|ref|identifier|serial))?",
-    r"(?:.* )?(?:station|evse|charger|charge ?point|pdc|borne)(?: id| name)?(?: local)?",
+    r"wallbox|borne|pdc|laadpaal|laadpunt|cargador)(?: ?(?:id|name|no|nr|number|code|ref|identifier|serial))?",
+    r"(?:.* )?(?:station|evse|charger|charge ?point|pdc|borne)(?: u?id| name)?(?: local)?",
     r"(?:space|bay|garage|device|asset|unit|equipment|pole|post)(?: ?(?:id|name|no|number))?",
+    r"serial(?: ?(?:no|nr|number))?",
 )
 _PORT = r"(?:connector|port|plug|socket|outlet|ccs|anschluss|stecker)(?: ?(?:id|no|nr|number|name))?"
 _SITE = r"(?:site|location|standort)(?: ?(?:id|name))?"
+_UNDATED = ("number", "clock")
 _STAY = (
     r"plug ?in|plugged|connect\w*|stay|park\w*|dwell|sojourn|standzeit",
     r"total|session",
@@ -70,17 +76,16 @@ def recognise(data: DataFile) -> Found:
     }
     numeric = [name for name in names if kinds[name] in ("number", "empty")]
     energies = [name for name in numeric if _says(_ENERGY, spoken[name]) and not _says(_NOT_ENERGY, spoken[name])]
-    energies.sort(key=lambda n: (kinds[n] == "empty", not _says("delivered|total|charged|geladen", spoken[n])))
-    meters = [
-        [n for n in numeric if _says(r"meter|zahler\w*", spoken[n]) and _says(end[1], spoken[n])]
-        for end in (_ARRIVAL, _DEPARTURE)
-    ]
+    energies.sort(key=lambda n: (kinds[n] == "empty", _is_part(spoken[n]), not _says(_WHOLE, spoken[n])))
+    readings = [n for n in numeric if _says(_METER, spoken[n]) and not _says("soc", spoken[n])]
+    meters = [[n for n in readings if _says(end[1], spoken[n])] for end in (_ARRIVAL, _DEPARTURE)]
     spans = [n for n in names if kinds[n] in ("number", "clock", "text") and _is_span(spoken[n])]
 
     def whole(*patterns: str) -> list[str]:
         return [n for pattern in patterns for n in names if re.fullmatch(pattern, spoken[n]) and kinds[n] != "empty"]
 
-    ports = whole(_PORT)
+    # Connectors are numbered within something, so they stand for stations only if nothing else does.
+    ports = whole(_PORT, r".* connector id")
     return Found(
         arrival=_moments(_ARRIVAL, _DEPARTURE, spoken, timed, stated=False) or _only_moment(spoken, kinds),
         departure=_moments(_DEPARTURE, (), spoken, timed, stated=False),
@@ -89,9 +94,13 @@ def recognise(data: DataFile) -> Found:
         energy=[name for name in energies if not _says(_ASKED, spoken[name])],
         requested_energy=[name for name in energies if _says(_ASKED, spoken[name])],
         meter=[each[0] for each in meters] if all(meters) else [],
-        station=whole(*_STATION) or ports or whole(_SITE),
+        station=whole(*_STATION) or whole(_SITE) or ports,
         port=ports,
     )
+
+
+def _is_part(spoken: str) -> bool:
+    return _says(_PART, re.sub(r"\b(?:to|from) (?:the )?\w+", "", spoken))  # "delivered to vehicle" is all of it
 
 
 def _is_moment(spoken: str) -> bool:
@@ -123,6 +132,11 @@ def _moments(
         and not _says("|".join(against[:2]) or "$^", text)
     ]
     eligible.sort(key=lambda name: (_says(_CHARGING, spoken[name]), not _says("utc|gmt", spoken[name])))
+    # "Connected time" is a length of time, unless it holds dates or has a "Disconnected time" beside it.
+    if not any(kinds[name] == "clock" and _says("disconnected time", text) for name, text in spoken.items()):
+        eligible = [
+            name for name in eligible if kinds[name] not in _UNDATED or not _says("connected time", spoken[name])
+        ]
     for pattern in ranks:
         named = [name for name in eligible if _says(pattern, spoken[name]) and not _is_stay(spoken[name], kinds[name])]
         dates = [name for kind in ("datetime", "date", "serial") for name in named if kinds[name] == kind]
@@ -144,10 +158,10 @@ def _moments(
 
 
 def _is_stay(spoken: str, kind: str) -> bool:
-    """'Connected time' is a length of time, unless it holds dates."""
+    """'Plugged in (min)' is a length of time, unless it holds dates."""
     return (
-        kind in ("number", "clock")
-        and _says("connected time|hh mm ss|min|minutes|h|hrs", spoken)
+        kind in _UNDATED
+        and _says("hh mm ss|min|minutes|h|hrs", spoken)
         and not _says(f"start|{_DEPARTURE[1]}|arriv\\w*|depart\\w*", spoken)
     )
 

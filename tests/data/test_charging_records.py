@@ -55,6 +55,18 @@ EXPORTS = [
     "A\u00a0,2024-06-21 17:00,2024-06-22 07:30,22.5\n\uff22,2024-06-21 18:00,2024-06-21 19:00,7",
     "Station,Charge Start Time,Charge End Time,Energy Consumed(Wh),Charge Duration (mins)\n"
     "A,2024-06-21 17:00,2024-06-22 07:30,22500,870\nB,2024-06-21 18:00,2024-06-21 19:00,7000,60",
+    "ChargerID,CarKW,CarKWh,StartTime,StopTime,ConsumedkWh\n"
+    "A,7,40,2024-06-21 17:00,2024-06-22 07:30,22.5\nB,7,64,2024-06-21 18:00,2024-06-21 19:00,7",
+    "Serial Number,Connector,Start,End,Solar energy (kWh),Total grid energy (kWh),Energy (kWhs)\n"
+    "A,1,2024-06-21 17:00,2024-06-22 07:30,2,20.5,22.5\nB,1,2024-06-21 18:00,2024-06-21 19:00,1,6,7",
+    "Date,Site,Connector ID,Connected Time,Disconnected Time,Charge Duration (min),Energy Provided (kWh)\n"
+    "06/21/2024,A,1,17:00:00,07:30:00,190,22.5\n06/21/2024,B,1,18:00:00,19:00:00,50,7",
+    "ChargeBox ID,Start Date/Time,Start Value,Stop Date/Time,Stop Value,Stop Reason\n"
+    "A,2024-06-21 17:00,100,2024-06-22 07:30,122.5,Local\nB,2024-06-21 18:00,5,2024-06-21 19:00,12,Local",
+    "location.evse_uid,carConnected,carDisconnected,kiloWattHours\n"
+    "A,2024-06-21T17:00Z,2024-06-22T07:30Z,22.5\nB,2024-06-21T18:00Z,2024-06-21T19:00Z,7",
+    "Laadpunt;Start;Ende;Zählerstand Anfang [kWh];Zählerstand Ende [kWh]\n"
+    "A;21.06.2024 17:00;22.06.2024 07:30;100;122,5\nB;21.06.2024 18:00;21.06.2024 19:00;5;12",
 ]
 
 
