@@ -155,6 +155,7 @@ class Script:
         commands: What OpenDSS was given, from which another context can be built.
         skipped: The commands that were left out because they report, write or run something.
         redefined: The elements that were defined twice.
+        mode: The solution mode that the script set last, as it wrote it.
     """
 
     def __init__(self, path: Path, locate: Callable[[Path], Path]) -> None:
@@ -162,11 +163,11 @@ class Script:
         self.commands: list[str] = []
         self.skipped: dict[str, None] = {}
         self.redefined: list[str] = []
+        self.mode = "snapshot"
         self._locate = locate
         self._variables: dict[str, str] = {}
         self._folder = path.parent
         self._reading: list[Path] = []
-        self._snapshot = True
         self._lines = 0
         self._run_file(path)
 
@@ -319,12 +320,12 @@ class Script:
             if name == "datapath":
                 self._enter(_bare(value))
             elif name == "mode":
-                self._snapshot = _bare(value).lower().startswith("s")
+                self.mode = _bare(value).lower()
             elif name not in _REPORT_OPTIONS:
                 kept.append((name, value))
         if kept:
             self.send(f"set {_join(kept)}")
-        if command == "solve" and self._snapshot:
+        if command == "solve" and self.mode.startswith("s"):
             self.send("solve")
         elif command == "solve":
             self.skipped["solve (other than a snapshot)"] = None

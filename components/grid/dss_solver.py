@@ -15,6 +15,7 @@ from .solver import Model, Solver
 from .topology import energized_nodes
 
 _MOST_ITERATIONS = 500
+_ADMITTANCE = 2  # OpenDSS's number for that load model
 
 
 def read_dss(path: Path, locate: Callable[[Path], Path], shapes: str | None) -> Model:
@@ -51,6 +52,14 @@ def _read(script: Script, shapes: str | None) -> Model:
         network.notices.append("the script sets ControlMode=off, so regulators and capacitors stay where they are")
         network.regulators, network.capacitor_controls = [], []
     network.neutral |= _grounded_phases(network, v)
+    network.notices += _far_from_base(network, v)
+    asked = next((mode for mode in ("daily", "yearly", "duty") if mode.startswith(script.mode[:2])), None)
+    if asked and not shapes:
+        network.notices.append(
+            f'the script sets Mode={script.mode}, but its loads follow their shapes only with load_shapes = "{asked}"'
+        )
+    if solution.LoadModel == _ADMITTANCE:
+        network.beyond_kernel.append("the script sets LoadModel=Admittance, which makes impedances of the devices too")
     shaped, commands = with_shapes(circuit, network, shapes) if shapes else network, script.commands
 
     def solver(devices: Records, tolerance: float) -> Solver:
@@ -66,6 +75,21 @@ def _grounded_phases(network: Network, v: Complexes) -> Mask:
     if not suspects.any() or any(element.kind == "fault" for element in network.elements):
         return np.zeros_like(suspects)
     return suspects & energized_nodes(network, {k: element.opened for k, element in enumerate(network.elements)})[:-1]
+
+
+def _far_from_base(network: Network, v: Complexes) -> list[str]:
+    """OpenDSS gives each bus the nearest of the listed bases, however far that is, and says nothing."""
+    error = np.where(network.neutral, 0.0, abs(abs(v[:-1]) - 1))
+    if error.max() > 0.2:
+        error *= energized_nodes(network, {k: element.opened for k, element in enumerate(network.elements)})[:-1]
+    far, worst = int((error > 0.2).sum()), int(np.argmax(error))
+    if not far:
+        return []
+    return [
+        f"the model's own solution is over 0.2 pu from the base voltage at {far} of its nodes, which the summary "
+        f"counts: {network.labels[worst]} is at {abs(v[worst]):.3g} pu of {network.base_kv[worst]:.4g} kV to ground. "
+        "Unless that is an overload, a fault or a delta section, add the missing level to VoltageBases"
+    ]
 
 
 def _settled(circuit: DssCircuit) -> bool:

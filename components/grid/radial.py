@@ -1,5 +1,6 @@
 """A radial feeder as a lossless tree, for optimisation under its limits (Baran and Wu 1989; Gan and Low 2014)."""
 
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,24 +66,48 @@ class RadialModel:
         return squared, flow
 
 
+def _idle_tertiaries(solver: Solver, devices: Records) -> Mask:
+    """The nodes, ground included, of buses that have nothing on them but the third winding of a transformer."""
+    network = solver.network
+    bus_of = np.append(network.bus, -1)
+    used = set(bus_of[np.concatenate([solver.loads["high"], devices["high"]])].tolist())
+    used |= {int(network.bus[source.nodes[0]]) for source in network.sources}
+    elements_at = Counter(bus for ends in network.ends for bus in ends)
+    idle = [bus for ends in network.ends if len(ends) > 2 for bus in ends if elements_at[bus] == 1 and bus not in used]
+    return np.isin(bus_of, idle)
+
+
+def _without(idle: Mask, nodes: Indices, y: Complexes) -> tuple[Indices, Complexes]:
+    """An element as seen from its other nodes, when no current leaves it at the idle ones (Kron reduction)."""
+    out, kept = idle[nodes], ~idle[nodes]
+    if not out.any():
+        return nodes, y
+    inner = np.unique(nodes[out])
+    merge = (nodes[:, None] == inner).astype(float)
+    through = y[kept] @ merge @ np.linalg.pinv(merge.T @ y @ merge, rcond=1e-5) @ merge.T @ y[:, kept]
+    return nodes[kept], y[np.ix_(kept, kept)] - through
+
+
 def _grow(solver: Solver, live: Mask) -> tuple[dict[int, int], dict[int, list[int]]]:
     """Each supplied bus's parent, breadth first, and the closed elements between the two."""
     network = solver.network
-    touching: list[list[int]] = [[] for _ in network.buses]
+    touching: list[list[tuple[int, int]]] = [[] for _ in network.buses]
     for k in network.branches:
         element, opened = network.elements[k], solver.opened.get(k)
         closed = live[element.nodes] if opened is None else live[element.nodes] & ~opened
         ends = set(network.bus[element.nodes[closed]].tolist())
         if len(ends) > 2:
-            raise ModelError(f"{element.name} joins three buses, which the radial model cannot represent")
+            raise ModelError(
+                f"{element.name} joins three buses that are all in use, which the radial model cannot represent; "
+                "write it as three two-winding transformers around a star point"
+            )
         for bus in ends if len(ends) == 2 else ():
-            touching[bus].append(k)
+            touching[bus].append((k, sum(ends) - bus))
     parent = {int(network.bus[source.nodes[0]]): -1 for source in network.sources}
     between: dict[int, list[int]] = {bus: [] for bus in parent}
     waiting = list(parent)
     for bus in waiting:
-        for k in touching[bus]:
-            other = next(end for end in network.ends[k] if end != bus)
+        for k, other in touching[bus]:
             if k in between[bus]:
                 continue
             if other not in parent:
@@ -99,7 +124,8 @@ def radial_tree(solver: Solver, devices: Records) -> RadialModel:
     network, v = solver.network, Passive(solver).v
     if network.held:
         raise ModelError("the network has generators that hold their voltage, which the radial model cannot represent")
-    live = np.append(watched_nodes(solver) & (network.phase <= 3), False)
+    idle = _idle_tertiaries(solver, devices)
+    live = np.append(watched_nodes(solver) & (network.phase <= 3), False) & ~idle
     parent, between = _grow(solver, live)
     row = np.zeros(len(network.buses), np.int64)
     row[list(parent)] = np.arange(len(parent))
@@ -120,7 +146,7 @@ def radial_tree(solver: Solver, devices: Records) -> RadialModel:
             parts = [(each.nodes, each.y) for each in network.sources]
             ratio[b, slot[here]], source[b, slot[here]] = 1.0, abs(v[here]) ** 2
         else:
-            parts = [(network.elements[k].nodes, solver.admittance_of(k)) for k in between[bus]]
+            parts = [_without(idle, network.elements[k].nodes, solver.admittance_of(k)) for k in between[bus]]
         # A delta winding has no admittance to ground, and the pseudo-inverse leaves that mode out.
         impedance = np.linalg.pinv(_block(parts, here, here), rcond=1e-5)
         z[b][np.ix_(slot[here], slot[here])] = 2 * unit[here].conj()[:, None] * impedance * unit[here]

@@ -90,3 +90,19 @@ def test_a_delta_winding_keeps_unbalanced_load_out_of_the_ground_path(small_feed
 def test_the_radial_model_refuses_a_loop(feeder_scenario):
     with pytest.raises(cosim.InputError, match="not radial"):
         models(feeder_scenario("ieee123", switches={"151-300": "closed"}, pv={"count": 1}))
+
+
+def test_an_idle_tertiary_winding_is_left_out_of_the_tree(small_feeder, feeder_scenario):
+    # The source is stiff, so that only the transformer drops voltage. Its delta winding ties the phases together.
+    path = small_feeder(
+        "edit vsource.source mvasc3=1e6 mvasc1=1e6",
+        "new transformer.t windings=3 buses=[src d idle]",
+        "~ conns=[wye wye delta] kvs=[12.47 4.16 0.48] kvas=[900 900 900]",
+        "new load.d bus1=d.1 phases=1 kv=2.4 kw=20 kvar=10",
+    )
+    _, tree = models(feeder_scenario(path, pv={"at": "d"}))
+    solved = cosim.run(feeder_scenario(path))["feeder.v_pu"].iloc[0][["d.1", "d.2", "d.3"]].to_numpy()
+    assert "idle" not in tree.buses
+    assert solved[0] < 0.998
+    assert abs(solved[1] - 1) > 1e-4
+    assert np.sqrt(tree.voltages()[0][tree.buses.index("d")]) == pytest.approx(solved, abs=5e-5)

@@ -95,3 +95,15 @@ def test_what_is_held_still_is_said(small_feeder, feeder_scenario):
     assert recording["feeder.load_kw"].iloc[0, 0] == pytest.approx(1000)
     assert recording["feeder.generation_kw"].iloc[0, 0] == pytest.approx(300, rel=0.02)
     assert not recording["feeder.tap"].any().any()
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        ("new transformer.t buses=[c d] kvs=[12.47 0.69]", "at 3 of its nodes, which the summary counts: d."),
+        ("set mode=yearly", 'only with load_shapes = "yearly"'),
+        ("set loadmodel=admittance", "makes impedances of the devices too"),
+    ],
+)
+def test_settings_that_would_mislead_are_pointed_out(small_feeder, feeder_scenario, command, words):
+    assert words in "\n".join(cosim.run(feeder_scenario(small_feeder(command))).log.message)
