@@ -16,6 +16,7 @@ from .zones import HOUR
 
 _ENERGY = re.compile(r"([mkMGT]?(?:W|var))h(/m\^2)?")
 _METER = re.compile(r"(?i)cumul|kumul|accum|lifetime|register|counter|z(ä|ae|a)hlerstand|meterstand|meter.?reading")
+_DAY_TOTAL = re.compile(r"(?i)today|daily|tages|heute")
 
 
 def known_unit(unit: str) -> str:
@@ -68,18 +69,32 @@ def as_power(
         known = line.values[~np.isnan(line.values[:, 0]), 0]
         rises = np.diff(known)
         rising = len(known) > 3 and (rises >= 0).mean() > 0.99 and (rises > 0).sum() > 2
-        if _METER.search(names[0]) or (rising and known[0] > 50 * np.median(rises[rises > 0])):
+        far_from_zero = rising and known[0] > 50 * np.median(rises[rises > 0])
+        if _METER.search(names[0]) or far_from_zero or _restarts_daily(line, known, names[0]):
             raise DataError(
                 f'"{names[0]}" looks like the running total of a meter. Set `energy = "meter"` if it is, '
                 '`energy = "interval"` if each row has the energy of its own interval, or `energy = "level"` to keep '
                 f"it in {unit}."
             )
-        doubt = (
-            '; it keeps rising, so if it is a running total, set `energy = "meter"`' if rising else " (set `energy`)"
-        )
+        still = len(known) > 3 and known[0] > 0 and (rises >= 0).all()  # the register of a tariff that is not in use
+        trend = "keeps rising" if rising else "never falls" if still else None
+        doubt = f'; it {trend}, so if it is a running total, set `energy = "meter"`' if trend else " (set `energy`)"
         say(f'"{names[0]}" is read as {unit} per interval, and given as mean {power}{doubt}')
     hours = (line.ends - line.starts)[:, None] / HOUR
     return replace(line, values=line.values / hours, interval=True), power
+
+
+def _restarts_daily(line: Timeline, known: Floats, name: str) -> bool:
+    """Inverters log the day's yield so far: it rises, rests through the evening, and falls only back to nothing."""
+    rises = np.diff(known)
+    falls = np.flatnonzero(rises < 0)
+    if line.ends[0] - line.starts[0] > 6 * HOUR or (rises > 0).sum() < 3 * max(len(falls), 1):
+        return False
+    resets = known[falls + 1] <= 0.1 * known[falls]
+    rested = resets & (rises[falls - 1] == 0)
+    if _DAY_TOTAL.search(name):
+        return bool(resets.sum() >= 0.8 * len(falls))
+    return bool(rested.sum() > 0.8 * len(falls))
 
 
 def _between_readings(line: Timeline) -> Timeline:

@@ -351,3 +351,20 @@ def test_a_file_that_unpacks_without_end_is_refused_early(read):
     member = gzip.compress(bytes(2**24))
     with pytest.raises(InputError, match="300 times its size"):
         read(member * 300, "load")
+
+
+@pytest.mark.parametrize(("name", "hours"), [("Yield (kWh)", 72), ("E-Today (kWh)", 24)])
+def test_a_total_that_restarts_each_day_is_not_taken_for_energy_per_interval(read, name, hours):
+    rows = [f"2024-06-{21 + k // 24} {k % 24:02}:00,{2 * min(max(k % 24 - 6, 0), 12)}" for k in range(hours)]
+    content = "\n".join([f"time,{name}", *rows])
+    with pytest.raises(InputError, match="running total"):
+        read(content)
+    assert read(content, energy="meter").first[:23] == [0] * 6 + [2] * 12 + [0] * 5
+
+
+def test_a_register_that_stands_still_is_pointed_out(read):
+    rows = [f"2024-06-21 0{k}:00,4000.5" for k in range(6)]
+    assert (
+        'never falls, so if it is a running total, set `energy = "meter"`'
+        in read("\n".join(["time,T2 kWh", *rows])).notices
+    )
