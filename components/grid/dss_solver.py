@@ -59,7 +59,7 @@ def _read(script: Script, shapes: str | None) -> Model:
             f'the script sets Mode={script.mode}, but its loads follow their shapes only with load_shapes = "{asked}"'
         )
     if solution.LoadModel == _ADMITTANCE:
-        network.beyond_kernel.append("the script sets LoadModel=Admittance, which makes impedances of the devices too")
+        network.notices.append("the script sets LoadModel=Admittance, which makes impedances of the devices too")
     shaped, commands = with_shapes(circuit, network, shapes) if shapes else network, script.commands
 
     def solver(devices: Records, tolerance: float) -> Solver:
