@@ -81,8 +81,8 @@ def start_resume(path: PathLike, trust: bool) -> Simulation:
         checkpoint.restore(simulation._assembly, state)
     except TaskError as failure:
         simulation._release()
-        reason = explain(failure.__cause__ or failure)
-        raise RunError(f"{path}: '{failure.owner}' failed to resume: {reason}") from None
+        kind = InputError if isinstance(failure.__cause__, InputError) else RunError
+        raise kind(f"{path}: '{failure.owner}' failed to resume: {explain(failure.__cause__ or failure)}") from None
     except (KeyError, ValueError, TypeError) as error:
         simulation._release()
         made = original.versions.get("cosim-engine")

@@ -5,8 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cosim.components.devices.wind_model import sample_wind, turbine_power
-from cosim.components.devices.wind_model import parametric_curve
+from cosim.components.devices.wind_model import parametric_curve, sample_wind, turbine_power
 
 HOURS, FARMS = 75 * 24, 7
 

@@ -144,7 +144,9 @@ def test_parquet_keeps_zones_and_every_bit(read):
     from pyarrow import parquet
 
     values = np.random.default_rng(0).normal(size=3) * 1e-7
-    stamps = [datetime(2024, 6, 21, 2 + hour, tzinfo=ZoneInfo("Europe/Berlin")) for hour in range(3)]
+    # Given as numbers, since importing pandapower makes pyarrow ignore the zones of datetime objects.
+    first = int(datetime(2024, 6, 21, 2, tzinfo=ZoneInfo("Europe/Berlin")).timestamp())
+    stamps = pa.array([first + 3600 * hour for hour in range(3)], pa.timestamp("s", "Europe/Berlin"))
     saved = io.BytesIO()
     parquet.write_table(pa.table({"load": values, "tags": [[1], [], [2]], "at": stamps}), saved)
     series = read(saved.getvalue(), "load", default_timezone="Asia/Tokyo")
