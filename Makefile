@@ -9,7 +9,7 @@ demo: .venv/installed
 	$(BIN)/cosim report recordings/district-day.h5 -o recordings/district-day.html --force
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n auto --dist loadgroup
+	$(BIN)/pytest -n auto
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -259,7 +259,7 @@ if __name__ == "__main__":
     ieee123, ieee8500 = DATA / "feeders/ieee123/IEEE123Master.dss", DATA / "feeders/ieee8500/Master.dss"
     if ieee123.exists():
         Case(ieee123, 30, 40, 20_000).compare("IEEE 123, 30 inverters", "OpenDSS", on_opendss, 1.5)
-        Case(ieee8500, 1000, 5, 600).compare("IEEE 8500, 1,000 inverters", "OpenDSS", on_opendss, 3, repeats=3)
+        Case(ieee8500, 1000, 5, 1500).compare("IEEE 8500, 1,000 inverters", "OpenDSS", on_opendss, 3)
     else:
         print(f"IEEE 123 and 8500: skipped, as the public models are not in {DATA}")
     small = Case("case33bw", 30, 40, 20_000)

@@ -31,7 +31,7 @@ def with_devices(count):
 def with_components(count):
     tables = {}
     for number in range(count // 2):
-        tables[f"wind{number}"] = {"type": "wind_farm", "rating_kva": 100}
+        tables[f"wind{number}"] = {"type": "wind_farm", "rating_kva": 100, "mean_speed_m_per_s": 7}
         tables[f"load{number}"] = {"type": "battery", "rating_kva": 50, "capacity_kwh": 1e4}
         tables[f"load{number}"]["inputs"] = {"p_set_kw": f"wind{number}.p_kw"}
     return {"start": "2024-06-21", "duration": "1000 s", "every": "1 s", "components": tables}

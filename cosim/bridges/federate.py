@@ -21,6 +21,16 @@ _QUIET = "--loglevel=no_print"
 _GRACE_SECONDS = 2.0
 
 
+def load_helics() -> Any:
+    """Import HELICS, after pyarrow.
+
+    Its Linux wheel holds a C++ runtime of its own. Loaded first, that makes pyarrow abort on a Parquet file's zones.
+    """
+    import pyarrow  # noqa: F401
+
+    return require("helics", "helics")
+
+
 def _is_free(port: int) -> bool:
     with socket.socket() as probe:
         if os.name == "posix":  # as HELICS does, so that the last run's closed connections do not count
@@ -50,7 +60,7 @@ class Federate:
     """
 
     def __init__(self, name: str, core_type: str, timeout_s: float) -> None:
-        self._helics = require("helics", "helics")
+        self._helics = load_helics()
         self._name, self._core_type, self._timeout_s = name, core_type, timeout_s
         self.address = ""
         self._resources = ExitStack()

@@ -14,8 +14,7 @@ from ..parameters import Duration
 from ..ports import Input, Output, Phase
 from ..times import SECOND
 from ..units import unit_conversion
-from .extras import require
-from .federate import STANDARD_PORT, Federate, free_port
+from .federate import STANDARD_PORT, Federate, free_port, load_helics
 from .playback import Playback
 
 _ANSWER_NS = 1000
@@ -97,7 +96,7 @@ class HelicsBridge(Controller):
         if self.role == "plant" and self._member.entry.common.on_error == "hold":
             self.problem("on_error", 'only a controller can "hold"; remove this key')
         if self.replaying is None:
-            require("helics", "helics")
+            load_helics()
             if self.command:
                 self._find_command(self.command)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import platform
 import shutil
 from collections.abc import Mapping
@@ -10,11 +11,13 @@ from contextlib import suppress
 from datetime import UTC
 from functools import cache
 from importlib import metadata
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import h5py
 import numpy as np
+from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..ports import Table
@@ -24,10 +27,12 @@ from .recording import FORMAT_VERSION
 
 if TYPE_CHECKING:
     from ..assembly import Assembly
-    from ..member import Member
+    from ..member import Member, Slot
 
 MAX_RECORDING_BYTES = 10**13
-_CHUNK_BYTES = 2**17
+_CHUNK_BYTES = 2**20
+_COMPRESSED_CHUNK_BYTES = 2**17  # a chunk that is not full yet is compressed again at each flush
+_WIDE_BYTES = 2**11
 _BUFFER_BYTES = 2**22
 _ALL_BUFFERS_BYTES = 2**26
 _OTHER_FORMATS = (".toml", ".csv", ".xlsx", ".parquet", ".json", ".html", ".py")
@@ -71,31 +76,42 @@ class Column:
             self.id.write(h5py.h5s.create_simple(values.shape), space, values)
 
 
+def _runs(slots: list[Slot]) -> list[list[Slot]]:
+    """Group neighbouring signals, to be copied as one. A wide one stays alone, to be written with no copy."""
+    runs: list[list[Slot]] = []
+    for before, slot in zip([None, *slots], slots, strict=False):
+        narrow = before is not None and all(0 < each.array.nbytes < _WIDE_BYTES for each in (before, slot))
+        if before and narrow and before.array.ctypes.data + before.array.nbytes == slot.array.ctypes.data:
+            runs[-1].append(slot)
+        else:
+            runs.append([slot])
+    return runs
+
+
 class _Rows:
     """The buffer of one component."""
 
     def __init__(self, member: Member, choice: Selection, group: h5py.Group, budget: int) -> None:
-        self.clock, self.block, self.every_ns = member.assembly.clock, member.block, choice.every_ns
-        # Excluded signals at either end of the block are not even copied.
-        offsets = [(slot.array.ctypes.data - self.block.ctypes.data) // 8 if slot.size else 0 for slot in choice.slots]
-        spans = [(offset, offset + slot.array.nbytes // 8) for offset, slot in zip(offsets, choice.slots, strict=True)]
-        low = min((begin for begin, _ in spans), default=0)
-        self.block = self.block[low : max((end for _, end in spans), default=0)]
-        capacity = int(np.clip(budget // (self.block.nbytes + 8), 1, 2**14))
-        self.values = np.empty((capacity, len(self.block)))
+        self.clock, self.every_ns = member.assembly.clock, choice.every_ns
+        self.capacity = int(np.clip(budget // (sum(slot.array.nbytes for slot in choice.slots) + 8), 1, 2**14))
         self.times: list[int] = []
-        self.capacity = capacity
         self.time = Column(group["time"])
-        self.signals = [
-            (Column(group[slot.name]), self.values[:, begin - low : end - low].view(slot.array.dtype))
-            for slot, (begin, end) in zip(choice.slots, spans, strict=True)
-        ]
+        self.parts: list[tuple[NDArray[np.float64], NDArray[np.float64]]] = []
+        self.signals: list[tuple[Column, NDArray[Any]]] = []
+        for run in _runs(choice.slots):
+            low = (run[0].array.ctypes.data - member.block.ctypes.data) // 8 if run[0].size else 0
+            edges = np.cumsum([0, *(slot.array.nbytes // 8 for slot in run)])
+            values = np.empty((self.capacity, edges[-1]))
+            self.parts.append((values, member.block[low : low + edges[-1]]))
+            for slot, (begin, end) in zip(run, pairwise(edges), strict=True):
+                self.signals.append((Column(group[slot.name]), values[:, begin:end].view(slot.array.dtype)))
         self.columns = [self.time, *(column for column, _ in self.signals)]
         self.next_ns = 0
 
     def add(self, now: float) -> None:
         times = self.times
-        self.values[len(times)] = self.block
+        for values, source in self.parts:
+            values[len(times)] = source
         times.append(self.clock.now_ns)
         if len(times) == self.capacity:
             self.spill()
@@ -224,12 +240,14 @@ class Writer:
         group = self.h5.create_group(f"components/{member.name}")
         group.attrs.update(type=member.entry.type_name, every_ns=member.component.every_ns)
         filters = {"compression": "gzip", "compression_opts": 1, "shuffle": True} if options.compress else {}
+        chunk_bytes = _COMPRESSED_CHUNK_BYTES if options.compress else _CHUNK_BYTES
 
         def create(name: str, shape: tuple[int, ...], dtype: np.dtype[Any], unit: str) -> None:
             width = tuple(max(size, 1) for size in shape)
-            rows = int(
-                np.clip(_CHUNK_BYTES // (dtype.itemsize * np.prod(width)), 1, min(4096, choice.expected_rows + 15))
-            )
+            most = int(np.clip(chunk_bytes // (dtype.itemsize * np.prod(width)), 1, 4096))
+            # A chunk takes its whole room on disk, so the expected rows (and a few more) are shared out evenly.
+            planned = choice.expected_rows + 15
+            rows = math.ceil(planned / math.ceil(planned / most))
             dataset = group.create_dataset(
                 name, (0, *shape), dtype, maxshape=(None, *width), chunks=(rows, *width), fill_time="never", **filters
             )

@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 from contextlib import contextmanager
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -10,7 +11,9 @@ import cosim
 from cosim import Controller, Input, InputError, Output, RunError
 from cosim.bridges import federate
 
-helics = pytest.importorskip("helics")
+if not find_spec("helics"):
+    pytest.skip("the extra helics is not installed", allow_module_level=True)
+helics = federate.load_helics()
 
 # Answers each value x on "far/x" with x + 1 on "far/y", and misbehaves at 3 s as its first argument says.
 PEER = """
@@ -288,3 +291,11 @@ def test_a_run_with_a_bridge_is_not_resumed_even_if_its_recording_has_a_checkpoi
 def test_bad_tables_are_refused_before_the_run(scenario, keys, message):
     with pytest.raises(InputError, match=message):
         cosim.Simulation(scenario(**keys))
+
+
+def test_loading_helics_leaves_zoned_parquet_times_readable():
+    code = (
+        "from cosim.bridges.federate import load_helics; load_helics(); import pyarrow as pa;"
+        "print(pa.array([0], pa.timestamp('s', 'UTC')).cast(pa.string())[0])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "1970-01-01 00:00:00Z\n"
