@@ -44,14 +44,22 @@ def on_simpy():
     environment.sync()
     environment.run()
     simulation.close()
-    p50, p99, worst = np.percentile(late, [50, 99, 100])
-    overruns = sum(lateness > 10 for lateness in late)
-    return simulation.recording, {
-        "lateness_p50_ms": p50,
-        "lateness_p99_ms": p99,
-        "lateness_max_ms": worst,
-        "overruns": overruns,
-    }
+    return simulation.recording, figures(late)
+
+
+def floor():
+    """What the machine allows: a loop that does no work and never sleeps."""
+    began, late = time.perf_counter(), []
+    for step in range(1, 100 * SECONDS // 3):
+        while (behind := time.perf_counter() - began - step / 100) < 0:
+            pass
+        late.append(1000 * behind)
+    return figures(late)
+
+
+def figures(late_ms):
+    named = zip(("p50", "p99", "max"), np.percentile(late_ms, [50, 99, 100]), strict=True)
+    return {f"lateness_{key}_ms": value for key, value in named} | {"overruns": sum(late > 10 for late in late_ms)}
 
 
 def with_live_page():
@@ -93,5 +101,6 @@ if __name__ == "__main__":
     assert ours.difference(recording) is None
     ratio = timing["lateness_p99_ms"] / ours.timing["lateness_p99_ms"]
     print(f"p99 ratio {ratio:.1f} (target under 0.2 ms: {'met' if ours.timing['lateness_p99_ms'] < 0.2 else 'MISSED'})")
+    show("an empty spinning loop", floor())
     with_live_page()
     shortest_period()

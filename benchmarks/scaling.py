@@ -1,5 +1,6 @@
 """cosim against itself: ten times the devices, components or duration; peak memory; and the time to start."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -38,7 +39,11 @@ def with_components(count):
 
 
 def with_duration(steps):
-    return scenario("ieee123", 30, 40, steps)
+    """The demand repeats, so that a step is the same work however long the run."""
+    table = scenario("ieee123", 30, 40, steps)
+    table["components"]["demand"] = {"type": "series", "values": [0.5, 0.6], "step": "1 h", "repeat": True}
+    table["components"]["demand"]["interpolate"] = "linear"
+    return table
 
 
 def prepared(table):
@@ -50,7 +55,7 @@ def prepared(table):
 
 def tenfold(what, make, size):
     prepared(make(size))()
-    seconds = race_prepared({"one": partial(prepared, make(size)), "ten": partial(prepared, make(10 * size))}, 3)
+    seconds = race_prepared({"one": partial(prepared, make(size)), "ten": partial(prepared, make(10 * size))})
     ratio = seconds["ten"] / seconds["one"]
     verdict = "met" if ratio <= 11 else "MISSED"
     print(f"{size:,} to {10 * size:,} {what}: {ratio:.2f} times the time (target at most 11: {verdict})", flush=True)
@@ -65,8 +70,10 @@ def memory():
 
 
 def start_up():
+    # A warm start has its bytecode, as every installed package does.
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
     with tempfile.TemporaryDirectory() as folder:
-        quiet = partial(subprocess.run, cwd=folder, check=True, capture_output=True)
+        quiet = partial(subprocess.run, cwd=folder, check=True, capture_output=True, env=environment)
         commands = {
             "python -c pass": [sys.executable, "-c", "pass"],
             "cosim --help": [*COSIM, "--help"],
@@ -79,6 +86,6 @@ def start_up():
 if __name__ == "__main__":
     tenfold("devices", with_devices, 300)
     tenfold("components", with_components, 20)
-    tenfold("steps", with_duration, 8000)
+    tenfold("steps", with_duration, 7200)
     memory()
     start_up()

@@ -12,7 +12,9 @@ from .errors import InputError, RunError
 from .ports import Table
 
 Overrun = Literal["catch-up", "slip", "stop"]
-_SPIN_NS = 1_000_000  # sleeps wake up to this much late on a busy or virtual machine
+# The wait ends in a spin that is twice as long as recent sleeps have been late. That is microseconds on bare
+# hardware, and milliseconds on a virtual machine whose host is busy.
+_SHORTEST_SPIN_NS, _LONGEST_SPIN_NS, _SPIN_DECAY = 3e5, 1e7, 0.9995
 _BINS_PER_E = 200
 
 
@@ -74,6 +76,7 @@ class Pacer:
         self._steps = steps
         self._origin: tuple[int, int] | None = None
         self._rate = speed or 0.0  # the speed that has held since the origin
+        self._spin_ns = 3e6
         self._changed = threading.Event()
         self._began_ns: int | None = None
         self._last_ns = 0
@@ -126,12 +129,15 @@ class Pacer:
         if self._origin is None or self.speed is None:
             return True
         slack = self.slack_ns(time_ns)
-        if slack > _SPIN_NS + longest_s * 1e9:
+        if slack > _LONGEST_SPIN_NS + longest_s * 1e9:
             self._changed.wait(longest_s)
             return False
         deadline = time.perf_counter_ns() + slack
-        if slack > _SPIN_NS:
-            time.sleep((slack - _SPIN_NS) / 1e9)
+        overslept = 0.0
+        if slack > self._spin_ns:
+            time.sleep((slack - self._spin_ns) / 1e9)
+            overslept = time.perf_counter_ns() - (deadline - self._spin_ns)
+        self._spin_ns = min(max(_SPIN_DECAY * self._spin_ns, 2 * overslept, _SHORTEST_SPIN_NS), _LONGEST_SPIN_NS)
         while (now := time.perf_counter_ns()) < deadline:
             pass
         self._began_ns, self.lateness_ns = now, max(int(now - deadline), 0)

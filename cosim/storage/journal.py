@@ -30,12 +30,18 @@ _FIELDS = struct.Struct("<QQQ")  # changes to the header so far, the journal's o
 _PATCH = struct.Struct("<QQ")  # offset, length
 
 
+def _pages(offset: int, length: int) -> range:
+    """Number the stretches of the file that a read or a patch touches, so that a read meets only nearby patches."""
+    return range(offset >> 14, ((offset + length) >> 14) + 1)
+
+
 class PatchedFile(io.RawIOBase):
     """A file on disk as it is with `patches` applied. h5py reads through it."""
 
     def __init__(self, disk: io.FileIO) -> None:
         self.disk = disk
         self.patches: list[tuple[int, bytes]] = []
+        self._on_page: dict[int, list[int]] = {}
         self.size = os.fstat(disk.fileno()).st_size
         self.position = 0
 
@@ -54,12 +60,18 @@ class PatchedFile(io.RawIOBase):
         self.disk.seek(begin)
         count = self.disk.readinto(view) or 0
         view[count:] = bytes(len(view) - count)
-        for offset, data in self.patches:
+        touching = {number for page in _pages(begin, len(view)) for number in self._on_page.get(page, ())}
+        for offset, data in map(self.patches.__getitem__, sorted(touching)):
             low, high = max(offset, begin), min(offset + len(data), begin + len(view))
             if low < high:
                 view[low - begin : high - begin] = data[low - offset : high - offset]
         self.position += len(view)
         return len(view)
+
+    def _patch(self, offset: int, data: bytes) -> None:
+        for page in _pages(offset, len(data)):
+            self._on_page.setdefault(page, []).append(len(self.patches))
+        self.patches.append((offset, data))
 
     def header(self) -> bytes:
         """Return the header as it is on disk now."""
@@ -78,7 +90,7 @@ class PatchedFile(io.RawIOBase):
         while at < length:
             target, size = _PATCH.unpack_from(journal, at)
             at += _PATCH.size + size
-            self.patches.append((target, journal[at - size : at]))
+            self._patch(target, journal[at - size : at])
         return int(count)
 
 
@@ -121,7 +133,7 @@ class JournaledFile(PatchedFile):
             except OSError as error:
                 self.failure, old = error, len(view)
         if old:
-            self.patches.append((begin, bytes(view[:old])))
+            self._patch(begin, bytes(view[:old]))
         self.position += len(view)
         self.size = max(self.size, self.position)
         return len(view)
@@ -151,7 +163,7 @@ class JournaledFile(PatchedFile):
         for offset, data in self.patches:
             self._put(offset, data)
         self._point_to(0, 0)
-        self.patches = []
+        self.patches, self._on_page = [], {}
 
     def _point_to(self, offset: int, length: int) -> None:
         self._count += 1
