@@ -13,6 +13,8 @@ HERE = Path(__file__).resolve().parent
 ENVIRONMENT = Path(os.environ.get("COSIM_PEERS", HERE.parent / ".venv-peers"))
 PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 PEERS = ["acnportal", "altdss", "mosaik", "playwright", "power-grid-model", "psutil", "setuptools<80"]
+# Both sides of a race get one core. On small problems, waking BLAS threads takes longer than the work.
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
 def install() -> None:
@@ -34,7 +36,7 @@ def main(names: list[str]) -> int:
     failed = []
     for name in names or scripts:
         print(f"\n== {name}", flush=True)
-        if subprocess.run([PYTHON, scripts[name]]).returncode:
+        if subprocess.run([PYTHON, scripts[name]], env=os.environ | ONE_THREAD).returncode:
             failed.append(name)
     if failed:
         print(f"\nfailed: {', '.join(failed)}")
