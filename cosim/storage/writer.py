@@ -30,8 +30,7 @@ if TYPE_CHECKING:
     from ..member import Member, Slot
 
 MAX_RECORDING_BYTES = 10**13
-_CHUNK_BYTES = 2**20
-_COMPRESSED_CHUNK_BYTES = 2**17  # a chunk that is not full yet is compressed again at each flush
+_SMALL_CHUNK_BYTES, _LARGE_CHUNK_BYTES = 2**17, 2**20
 _WIDE_BYTES = 2**11
 _BUFFER_BYTES = 2**22
 _ALL_BUFFERS_BYTES = 2**26
@@ -74,6 +73,19 @@ class Column:
             space = self.id.get_space()
             space.select_hyperslab((begin, *(0 for _ in self.rest)), values.shape)
             self.id.write(h5py.h5s.create_simple(values.shape), space, values)
+
+
+def _chunk_rows(row_bytes: int, expected_rows: int, compressed: bool) -> int:
+    """Choose a dataset's chunks. Large ones are quicker to write, but the last takes its whole room however empty.
+
+    Compressed ones stay small, as a chunk that is not full yet is compressed again at each flush.
+    """
+    planned = expected_rows + 15
+    size = np.clip(
+        planned * row_bytes // 64, _SMALL_CHUNK_BYTES, _SMALL_CHUNK_BYTES if compressed else _LARGE_CHUNK_BYTES
+    )
+    most = int(np.clip(size // row_bytes, 1, 4096))
+    return math.ceil(planned / math.ceil(planned / most))
 
 
 def _runs(slots: list[Slot]) -> list[list[Slot]]:
@@ -240,14 +252,10 @@ class Writer:
         group = self.h5.create_group(f"components/{member.name}")
         group.attrs.update(type=member.entry.type_name, every_ns=member.component.every_ns)
         filters = {"compression": "gzip", "compression_opts": 1, "shuffle": True} if options.compress else {}
-        chunk_bytes = _COMPRESSED_CHUNK_BYTES if options.compress else _CHUNK_BYTES
 
         def create(name: str, shape: tuple[int, ...], dtype: np.dtype[Any], unit: str) -> None:
             width = tuple(max(size, 1) for size in shape)
-            most = int(np.clip(chunk_bytes // (dtype.itemsize * np.prod(width)), 1, 4096))
-            # A chunk takes its whole room on disk, so the expected rows (and a few more) are shared out evenly.
-            planned = choice.expected_rows + 15
-            rows = math.ceil(planned / math.ceil(planned / most))
+            rows = _chunk_rows(dtype.itemsize * math.prod(width), choice.expected_rows, options.compress)
             dataset = group.create_dataset(
                 name, (0, *shape), dtype, maxshape=(None, *width), chunks=(rows, *width), fill_time="never", **filters
             )
