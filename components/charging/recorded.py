@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field
 
 from cosim import InputError
 
+from ..devices.origin import origin_ns
 from ..grid import GridDevice
 from .records import SessionFormat, Sessions, read_sessions
 from .requests import Ints
@@ -66,7 +67,7 @@ class RecordedSite(GridDevice):
         for notice in records.notices:
             self.notice(notice)
         counts = {f"records_{reason.replace(' ', '_')}": count for reason, count in records.unusable.items()}
-        zero_ns = self.clock.start_ns if self.from_ is None else self._played_from_ns()
+        zero_ns = self.clock.start_ns if self.from_ is None else origin_ns(self, self.from_)
         visits = Visits.unplaced(
             records.arrival_ns - zero_ns,
             records.departure_ns - zero_ns,
@@ -127,16 +128,6 @@ class RecordedSite(GridDevice):
             counts[f"records_{reason}"] = len(rows)
             amount = "1 record" if len(rows) == 1 else f"{len(rows):,} records"
             self.notice(f"{self.sessions}: {amount} (from line {records.line[rows].min()}) {what}")
-
-    def _played_from_ns(self) -> int:
-        moment = self.from_
-        assert moment is not None
-        if not isinstance(moment, datetime):
-            moment = datetime.combine(moment, self.clock.start.time())
-        try:
-            return self.clock.start_ns + self.clock.at(moment)
-        except InputError as error:
-            raise InputError(str(error), key="from") from None
 
     def _check_dates(self, visits: Visits, zero_ns: int) -> None:
         first, last = int(visits.arrival_ns.min()), int(visits.departure_ns.max())

@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field
 
 from cosim import Duration, InputError, Output
 
+from .origin import origin_ns
 from .playback import Floats, Gap, Playback, Times, interval_means
 from .series_sources import SECOND, Rows, SeriesSource, Value
 from .ticks import TickTable
@@ -47,7 +48,7 @@ class Series(SeriesSource):
     value = Output("", doc="The data, with one element for each column, in its own unit.")
 
     def setup(self) -> None:
-        origin = self._origin()
+        origin = origin_ns(self, self.from_)
         rows = self._read((origin, origin + self.clock.duration_ns), rescaled=self.scale != 1.0, whole=self.repeat)
         if self.from_ is not None and not rows.dated:
             raise InputError("picks a date, but this data has none and begins with the run; leave it out", key="from")
@@ -97,25 +98,13 @@ class Series(SeriesSource):
 
     def history(self, before_ns: int) -> tuple[Playback, str | None]:
         """The scaled rows from `before_ns` ahead of the start to the end, with NaN in every gap, and their unit."""
-        origin, span = self._origin(), (-before_ns, self.clock.duration_ns)
+        origin, span = origin_ns(self, self.from_), (-before_ns, self.clock.duration_ns)
         rows = self._read((origin + span[0], origin + span[1]), rescaled=True, whole=False)
         if not rows.dated or rows.starts[0] >= origin:
             raise InputError(f"'{self.name}' has no dated rows before the run; start the run later")
         past = Playback.of(rows.starts - origin, rows.ends - origin, rows.values * self.scale, span)
         past.crop(*span)
         return past, rows.unit
-
-    def _origin(self) -> int:
-        """The Unix time in the data that is played at the start."""
-        if self.from_ is None:
-            return self.clock.start_ns
-        moment = self.from_
-        if not isinstance(moment, datetime):
-            moment = datetime.combine(moment, self.clock.start.time())
-        try:
-            return self.clock.start_ns + self.clock.at(moment)
-        except InputError as error:
-            raise InputError(str(error), key="from") from None
 
     def _report(self, gaps: list[Gap], longest: int, rows: Rows, shift: int) -> None:
         """Refuse what the data does not cover, unless `fill` says what to play; tell of what is made up."""

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..storage.export import check_output
+from ..storage.export import check_output, replacing
 from ..storage.recording import Recording
 from .charts import INTERVALS, PALETTE, build_charts
 from .comparison import Figure, differences, figure, figures
@@ -58,16 +58,8 @@ def write_report(
         raise InputError(f"{path} is named like a recording; a report is a web page, such as {path.stem}.html")
     check_output(path, force or _is_report(path), *recordings)
     page = _page(open_runs(recordings, start, end), signals)
-    partial = path.with_name(f"{path.name}.{os.getpid()}.part")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path) as partial:
         partial.write_bytes(page.encode(errors="replace"))
-        os.replace(partial, path)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}; choose another file") from None
-    finally:
-        if os.path.exists(partial):
-            partial.unlink()
     return path
 
 

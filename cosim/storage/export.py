@@ -4,6 +4,7 @@ import csv
 import math
 import os
 from collections.abc import Iterator
+from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
@@ -33,6 +34,21 @@ def check_output(output: Path, force: bool, *recordings: Recording) -> None:
             raise InputError(f"{output} exists; choose another file, or overwrite it with --force")
 
 
+@contextmanager
+def replacing(output: Path) -> Iterator[Path]:
+    """Give a file to write, which takes the place of `output` only once it is whole."""
+    partial = output.with_name(f"{output.name}.{os.getpid()}.part")
+    try:
+        output.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+        os.replace(partial, output)
+    except OSError as error:
+        raise InputError(f"cannot write {output}: {error.strerror}; choose another file") from None
+    finally:
+        if os.path.exists(partial):
+            partial.unlink()
+
+
 def export_csv(recording: Recording, patterns: list[str], output: Path, start: object, end: object, force: bool) -> int:
     """Write the signals, or the one table, that `patterns` name, and return the number of rows."""
     names: dict[str, None] = {}
@@ -55,21 +71,13 @@ def export_csv(recording: Recording, patterns: list[str], output: Path, start: o
             "and --start and --end leave none of that; change them"
         )
     lines = _table(recording, tables[0]) if tables else _signals(recording, list(names), start, end)
-    header, count, partial = next(lines), 0, output.with_name(f"{output.name}.part")
-    try:
-        output.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("w", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file)
-            writer.writerow(map(as_text, header))
-            for line in lines:
-                writer.writerow(line)
-                count += 1
-        os.replace(partial, output)
-    except OSError as error:
-        raise InputError(f"cannot write {output}: {error.strerror}") from None
-    finally:
-        if os.path.exists(partial):
-            partial.unlink()
+    header, count = next(lines), 0
+    with replacing(output) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(as_text, header))
+        for line in lines:
+            writer.writerow(line)
+            count += 1
     return count
 
 
