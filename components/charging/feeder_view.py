@@ -27,7 +27,7 @@ def linear_model(feeder: "Feeder", chargers: GridDevice, generators: Sequence["G
     tree = feeder.radial_model(fleets)
     light, heavy = (feeder.linear_model(fleets, scale) for scale in _LOAD_SCALES)
     _, first, place = np.unique(np.array(chargers.nodes), return_index=True, return_inverse=True)
-    rated = tree.phases & np.isfinite(tree.limit_kva)
+    rated = tree.phases & np.isfinite(tree.flow_max_kva)
     fixed = tree.voltages(0.0)[1][rated]
     units = np.eye(len(tree.device_bus))
     drawn = [tree.voltages(0.0, units[device])[1][rated] - fixed for device in [*first, *range(ports, len(units))]]
@@ -45,9 +45,9 @@ def linear_model(feeder: "Feeder", chargers: GridDevice, generators: Sequence["G
         "nodes": nodes,
         "v_gain": np.hstack([-r[:, first], r[:, ports:], x[:, ports:]]),
         "v_per_kw": (heavy.v_squared_nodes - light.v_squared_nodes)[nodes] / (np.ptp(_LOAD_SCALES) * load_kw),
-        "s_gain": np.hstack([cars, produced, 1j * produced]) / tree.limit_kva[rated][:, None],
-        "s_per_kw": (tree.voltages(1.0)[1][rated] - fixed) / load_kw / tree.limit_kva[rated],
-        "s_fixed": fixed / tree.limit_kva[rated],
+        "s_gain": np.hstack([cars, produced, 1j * produced]) / tree.flow_max_kva[rated][:, None],
+        "s_per_kw": (tree.voltages(1.0)[1][rated] - fixed) / load_kw / tree.flow_max_kva[rated],
+        "s_fixed": fixed / tree.flow_max_kva[rated],
         # One meter reads the worst phase of a branch; a regulator bank has a meter for each phase.
         "meter": np.array(
             [each[k % len(each)] if each else -1 for k, each in zip(_ranks(buses), meters, strict=True)], int
@@ -106,7 +106,7 @@ def generation_ahead(generators: Sequence["Generator"], p_now_kw: Floats, ends_h
 
     on = np.concatenate([np.zeros(0), *(fleet.energized * (fleet.running > 0) for fleet in generators)])
     least, most, q_max = each("p_min_kw") * on, each("p_max_kw") * on, each("q_max_kvar") * on
-    reach = np.outer(ends_h * 60, each("ramp_kw_per_min"))
+    reach = np.outer(ends_h * 60, each("ramp_max_kw_per_min"))
     low, high = np.clip(p_now_kw - reach, least, most), np.clip(p_now_kw + reach, least, most)
     linear, quadratic = each("cost_per_kwh"), each("cost_per_kw2h")
     q_cost = _REACTIVE_COST * (np.abs(linear) + quadratic * most) / np.maximum(q_max, 1.0)

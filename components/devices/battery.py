@@ -182,5 +182,5 @@ class Battery(Inverter):
         gained = float((energy - self._initial_kwh).sum())
         figures["loss_kwh"] = max(figures["charged_kwh"] - figures["discharged_kwh"] - gained, 0.0)
         figures["cycles"] = figures.pop("drawn_kwh") / capacity
-        figures["final_soc"] = float(energy.sum()) / capacity
+        figures["soc_final"] = float(energy.sum()) / capacity
         return figures

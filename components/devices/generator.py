@@ -65,7 +65,7 @@ class Generator(Fleet):
     """The least active power of a running unit."""
     q_max_kvar: PerDevice = 0.0
     """The most reactive power, in either direction."""
-    ramp_kw_per_min: PerDevice = np.inf
+    ramp_max_kw_per_min: PerDevice = np.inf
     """How fast active power can rise or fall."""
     p_initial_kw: PerDevice | None = None
     """The power at the start. By default a unit starts at its first set point, without ramping."""
@@ -87,7 +87,7 @@ class Generator(Fleet):
         self._initial_kw = np.full(len(low), np.nan) if self.p_initial_kw is None else self.each("p_initial_kw")
         if ((self._initial_kw < low) | (self._initial_kw > high)).any():
             raise InputError("should lie between p_min_kw and p_max_kw", key="p_initial_kw")
-        limits = [low, high, self.each("q_max_kvar", 0.0), self.each("ramp_kw_per_min", 0.0)]
+        limits = [low, high, self.each("q_max_kvar", 0.0), self.each("ramp_max_kw_per_min", 0.0)]
         self._table = np.array([*limits, self.each("cost_per_kwh"), self.each("cost_per_kw2h", 0.0)])
 
     def initialize(self) -> None:

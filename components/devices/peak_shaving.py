@@ -53,12 +53,12 @@ def shave(wanted_kw: float, table: Floats, energy_kwh: Floats, energized: Floats
 class PeakShaving(Controller):
     """Discharge batteries to hold a measured power at a limit, and recharge them while it is low."""
 
-    tunable = ("limit_kw", "charge_below_kw")
+    tunable = ("grid_max_kw", "charge_below_kw")
 
-    limit_kw: Annotated[float, Field(allow_inf_nan=False)]
+    grid_max_kw: Annotated[float, Field(allow_inf_nan=False)]
     """The batteries discharge to keep the power at or below this."""
     charge_below_kw: Annotated[float, Field(allow_inf_nan=False)] | None = None
-    """They charge as long as that keeps the power at or below this; by default `limit_kw`."""
+    """They charge as long as that keeps the power at or below this; by default `grid_max_kw`."""
 
     grid_kw = Input("kW", 0.0, size="any", doc="Metered power with the batteries' in it, such as a feeder's `p_kw`.")
     load_kw = Input(
@@ -79,8 +79,8 @@ class PeakShaving(Controller):
         self._metered = self.wired("grid_kw")
         if self._metered == self.wired("load_kw"):
             raise InputError('needs one power to shave: wire either inputs.grid_kw ("feeder.p_kw") or inputs.load_kw')
-        if self.charge_below_kw is not None and self.charge_below_kw > self.limit_kw:
-            raise InputError(f"should be at most limit_kw ({self.limit_kw:g})", key="charge_below_kw")
+        if self.charge_below_kw is not None and self.charge_below_kw > self.grid_max_kw:
+            raise InputError(f"should be at most grid_max_kw ({self.grid_max_kw:g})", key="charge_below_kw")
 
     def step(self, now: float) -> None:
         load = float(self.grid_kw.sum() - self.p_kw.sum() if self._metered else self.load_kw.sum())
@@ -96,8 +96,8 @@ class PeakShaving(Controller):
         self.unshaved_kw[0] = load
         if self.peak_kw is None or load > self.peak_kw:
             self.peak_kw = float(load)
-        floor = self.limit_kw if self.charge_below_kw is None else min(self.charge_below_kw, self.limit_kw)
-        wanted = self.limit_kw - load if load > self.limit_kw else max(floor - load, 0.0)
+        floor = self.grid_max_kw if self.charge_below_kw is None else min(self.charge_below_kw, self.grid_max_kw)
+        wanted = self.grid_max_kw - load if load > self.grid_max_kw else max(floor - load, 0.0)
         shave(wanted, self._table, self.energy_kwh, self.energized, self.p_set_kw)
 
     def summary(self) -> Mapping[str, float | None]:

@@ -45,7 +45,7 @@ class Playback:
 
     Attributes:
         lengths: How long each row's own interval was. Rows shorter than a step are averaged.
-        linear: Interpolate between rows, which stand at their starts, or if `centred` at their middles.
+        linear: Interpolate between rows, which stand at their starts, or if `centered` at their middles.
         repeat: Begin again at the last edge.
         flat: For each value, whether it fills a long gap, towards which nothing is interpolated.
     """
@@ -54,7 +54,7 @@ class Playback:
     values: Floats
     lengths: Times
     linear: bool = False
-    centred: bool = False
+    centered: bool = False
     repeat: bool = False
     flat: NDArray[np.bool_] | None = None
 
@@ -155,7 +155,7 @@ class Playback:
 
     def _knots(self, rows: Times) -> Times:
         start = self._edge(rows)
-        return start + (self._edge(rows + 1) - start) // 2 if self.centred else start
+        return start + (self._edge(rows + 1) - start) // 2 if self.centered else start
 
     def _interpolated(self, times: Times, rows: Times) -> Floats:
         left = rows - (times < self._knots(rows))

@@ -36,9 +36,9 @@ class Series(SeriesSource):
     """The date, or date and time, in the data that is played at the start. A date keeps the time of day."""
     scale: Value = 1.0
     """A factor on every value."""
-    interpolate: Literal["hold", "linear", "centred"] = "hold"
-    """Between rows, hold the last value or follow a line; "centred" draws it between the middles of their intervals."""
-    max_gap: Duration | None = None
+    interpolate: Literal["hold", "linear", "centered"] = "hold"
+    """Between rows, hold the last value or follow a line; "centered" draws it between the middles of their intervals."""
+    gap_max: Duration | None = None
     """The longest gap to bridge; by default ten rows, but no more than the longer of an hour and one row."""
     fill: Value | Literal["hold"] | None = None
     """What to play in longer gaps and beyond the data: a number, or "hold". By default they are refused."""
@@ -61,8 +61,8 @@ class Series(SeriesSource):
         end = self.clock.duration_ns
         playback = Playback.of(rows.starts, rows.ends, rows.values, None if self.repeat else (0, end))
         playback.linear, playback.repeat = self.interpolate != "hold", self.repeat
-        playback.centred = rows.interval or self.interpolate == "centred"
-        longest = min(10 * rows.step, max(_HOUR, rows.step)) if self.max_gap is None else round(self.max_gap * SECOND)
+        playback.centered = rows.interval or self.interpolate == "centered"
+        longest = min(10 * rows.step, max(_HOUR, rows.step)) if self.gap_max is None else round(self.gap_max * SECOND)
         wraps = self.repeat and (rows.starts[0] > 0 or rows.ends[-1] < end)
         gaps = playback.gaps(rows.starts[0], rows.ends[-1]) if wraps else playback.gaps(0, end)
         self._report(gaps, longest, rows, origin - self.clock.start_ns)
@@ -124,7 +124,7 @@ class Series(SeriesSource):
                 raise InputError(
                     f"{name(gap)} has no values from {when(gap.start)} to {when(gap.end)} "
                     f"({self.clock.timezone}){others}. Gaps up to {_spoken(longest)} are bridged: "
-                    f'set `max_gap = "{_spoken(gap.end - gap.start)}"`, or {filling}.',
+                    f'set `gap_max = "{_spoken(gap.end - gap.start)}"`, or {filling}.',
                     key="file",
                 )
             known = np.flatnonzero(~np.isnan(rows.values[:, gap.column]))

@@ -17,7 +17,7 @@ from .ticks import TickTable, Times, input_ahead
 _IRRADIANCE = ("ghi_w_per_m2", "dni_w_per_m2", "dhi_w_per_m2")
 _WEATHER = (*_IRRADIANCE, "temperature_c", "wind_m_per_s")
 _NIGHT_DEG = 105.0  # the zenith angle over an hour after sunset
-_ARRAY = ("altitude_m", "tilt_deg", "azimuth_deg", "dc_ac_ratio", "losses")
+_ARRAY = ("altitude_m", "tilt_deg", "azimuth_deg", "dc_ac_ratio", "loss_share")
 
 
 class Solar(Renewable):
@@ -35,7 +35,7 @@ class Solar(Renewable):
     """The direction that the arrays face, clockwise from north. By default they face the equator."""
     dc_ac_ratio: PerDevice = 1.2
     """The arrays' rated DC power, as a multiple of `rating_kva`."""
-    losses: PerDevice = 0.14
+    loss_share: PerDevice = 0.14
     """The share of DC power lost to soiling, wiring and mismatch."""
     cloud_cover: Annotated[float, Field(ge=0, le=1)] = 0.0
     """The share of the time that seeded cloud shadows lie on an array. They keep the mean of recorded input."""
@@ -83,7 +83,7 @@ class Solar(Renewable):
             self.altitude_m,
             self.each("tilt_deg", 0.0, 90.0),
             equator if self.azimuth_deg is None else self.each("azimuth_deg", 0.0, 360.0),
-            self._positive("dc_ac_ratio") * (1.0 - self.each("losses", 0.0, 1.0)),
+            self._positive("dc_ac_ratio") * (1.0 - self.each("loss_share", 0.0, 1.0)),
         )
         wired = [self.wired(port) for port in _IRRADIANCE]
         if any(wired[1:]) and not all(wired):

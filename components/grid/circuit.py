@@ -10,7 +10,7 @@ from .readings import sending_conductors
 from .solver import Solver
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Circuit:
     """The admittances at one state of the switches and taps, in kVA at 1 pu.
 
@@ -46,11 +46,11 @@ def circuit_of(solver: Solver) -> Circuit:
     phasors = np.concatenate([source.phasors for source in network.sources])
     fed = nodes < network.ground
     return Circuit(
-        solver.admittance(),
-        names,
-        layout.nodes[conductors].astype(np.int64),
-        currents[conductors][:, :-1],
-        nodes[fed],
-        phasors[fed],
-        solver.energized[:-1].copy(),
+        y=solver.admittance(),
+        branches=names,
+        senders=layout.nodes[conductors].astype(np.int64),
+        y_branch=currents[conductors][:, :-1],
+        sources=nodes[fed],
+        source_v=phasors[fed],
+        energized=solver.energized[:-1].copy(),
     )

@@ -67,7 +67,7 @@ class Feeder(Component):
     on_divergence: Literal["stop", "continue"] = "stop"
     """Whether a power flow without a solution ends the run, or gives NaN and `converged` = 0."""
 
-    load_scale = Input("", 1.0, size=1, doc="Multiplies the network's own loads, as OpenDSS's loadmult does.")
+    load_scale = Input("pu", 1.0, size=1, doc="Multiplies the network's own loads, as OpenDSS's loadmult does.")
     source_pu = Input("pu", math.nan, doc="Each source's voltage; by default the model's.")
     v_pu = Output("pu", doc="Each node's voltage to ground.")
     angle_deg = Output("deg", doc="Each node's voltage angle.")

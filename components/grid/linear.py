@@ -9,7 +9,7 @@ from .readings import watched_nodes
 from .solver import Passive, Solver
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class LinearModel:
     """Squared voltages as `v_squared + r @ p_kw + x @ q_kvar`, where `p_kw` and `q_kvar` are injected by the devices.
 
@@ -64,12 +64,12 @@ def linearise(solver: Solver, devices: Records, scale: float) -> LinearModel:
         raise ModelError(f"the feeder has no solution at a load scale of {scale:g} to base a linear model on")
     at_devices = np.bincount(owner, share * abs(v[high] - v[low]) / devices["rated"], count).astype(float) ** 2
     return LinearModel(
-        to_devices.real.copy(),
-        to_devices.imag.copy(),
-        at_devices,
-        list(network.labels),
-        to_nodes.real.copy(),
-        to_nodes.imag.copy(),
-        v.real[:-1] ** 2 + v.imag[:-1] ** 2,
-        watched_nodes(solver),
+        r=to_devices.real.copy(),
+        x=to_devices.imag.copy(),
+        v_squared=at_devices,
+        nodes=list(network.labels),
+        r_nodes=to_nodes.real.copy(),
+        x_nodes=to_nodes.imag.copy(),
+        v_squared_nodes=v.real[:-1] ** 2 + v.imag[:-1] ** 2,
+        watched=watched_nodes(solver),
     )

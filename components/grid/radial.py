@@ -11,7 +11,7 @@ from .readings import watched_nodes
 from .solver import Passive, Solver
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class RadialModel:
     """The supplied part of a feeder as a lossless tree of B buses, parents first, with P phases (3, or 1 if balanced).
 
@@ -27,7 +27,7 @@ class RadialModel:
         feeds: B x P, the parent's phase that feeds each phase: the same one, except across some transformers.
         r, x: B x P x P, in pu squared per kW and per kvar.
         ratio: B x P, the voltage ratio of the branch into each bus.
-        limit_kva: B x P, that branch's rated current at 1 pu; infinite where it has none.
+        flow_max_kva: B x P, that branch's rated current at 1 pu; infinite where it has none.
         load_kva: B x P, the complex power of the loads that follow the load scale, at a scale of 1.
         fixed_kva: B x P, that of the other loads, the generators, the capacitors and the lines' charging.
         v_squared_source: B x P.
@@ -43,7 +43,7 @@ class RadialModel:
     r: Floats
     x: Floats
     ratio: Floats
-    limit_kva: Floats
+    flow_max_kva: Floats
     load_kva: Complexes
     fixed_kva: Complexes
     v_squared_source: Floats
@@ -185,11 +185,22 @@ def radial_tree(solver: Solver, devices: Records) -> RadialModel:
     for bus in _three_wire(solver, parent, between, np.concatenate([loads, devices])):
         if phases[row[bus]].sum() == 3 and abs(unit[nodes_at(bus)] @ turns.conj()) > 2.9:
             z[row[bus]] = z[row[bus]] @ no_ground
-    parents = np.array([-1 if above < 0 else row[above] for above in parent.values()])
-    branches = [[network.elements[k].name for k in between[bus]] for bus in parent]
-    names = [network.buses[bus] for bus in parent]
-    tree = names, parents, branches, phases, feeds, z.real.copy(), z.imag.copy(), ratio, limit
-    return RadialModel(*tree, load, fixed, source, device_bus, device_share)
+    return RadialModel(
+        buses=[network.buses[bus] for bus in parent],
+        parent=np.array([-1 if above < 0 else row[above] for above in parent.values()]),
+        branches=[[network.elements[k].name for k in between[bus]] for bus in parent],
+        phases=phases,
+        feeds=feeds,
+        r=z.real.copy(),
+        x=z.imag.copy(),
+        ratio=ratio,
+        flow_max_kva=limit,
+        load_kva=load,
+        fixed_kva=fixed,
+        v_squared_source=source,
+        device_bus=device_bus,
+        device_share=device_share,
+    )
 
 
 def _three_wire(solver: Solver, parent: dict[int, int], between: dict[int, list[int]], loads: Records) -> list[int]:

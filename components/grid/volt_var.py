@@ -14,7 +14,7 @@ from .voltage_rules import Floats
 
 _Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 _Curve = list[tuple[float, float]]
-_GRADIENT = ("v_ref_pu", "cost_pu", "cost_pu_per_kvar", "step_fraction", "step_kvar_per_pu", "restart")
+_GRADIENT = ("v_ref_pu", "cost_pu", "cost_pu_per_kvar", "step_share", "step_kvar_per_pu", "restart")
 _TARGETS = {"v_ref_pu": (0.5, 1.5), "cost_pu": (0.0, 0.5), "cost_pu_per_kvar": (0.0, np.inf)}
 _CURVES = ("curve", "response_time", "volt_watt", "volt_watt_response_time")
 
@@ -32,10 +32,10 @@ class VoltVar(Controller):
     """The cost of a kvar, as the voltage error that is worth it. It acts as a dead band on each side of `v_ref_pu`."""
     cost_pu_per_kvar: PerDevice = 0.0
     """A quadratic cost: the further voltage error that each kvar already given is worth. It acts as a droop."""
-    step_fraction: _Positive = 0.5
+    step_share: _Positive = 0.5
     """The step, as a share of the largest at which the rule without momentum is sure to settle on this feeder."""
     step_kvar_per_pu: _Positive | None = None
-    """The step itself, in place of `step_fraction`. Inverters that are on no feeder need it."""
+    """The step itself, in place of `step_share`. Inverters that are on no feeder need it."""
     restart: Annotated[int, Field(ge=1, le=100_000)] | None = None
     """The iterations after which the accelerated rule drops its momentum; by default chosen from the feeder."""
     curve: _Curve = rules.VOLT_VAR_CURVE
@@ -125,8 +125,8 @@ class VoltVar(Controller):
 
     def _set_steps(self) -> None:
         accelerated = self.rule == "accelerated"
-        if self.step_kvar_per_pu is not None and self.step_fraction != VoltVar.step_fraction:
-            raise InputError("sets the step, and so does step_fraction; remove one", key="step_kvar_per_pu")
+        if self.step_kvar_per_pu is not None and self.step_share != VoltVar.step_share:
+            raise InputError("sets the step, and so does step_share; remove one", key="step_kvar_per_pu")
         sensitivity = self._sensitivity()
         tuning = None if sensitivity is None else rules.tune(sensitivity, self._rating, self.rule == "scaled")
         if tuning is None or tuning.bound <= 0.0:
@@ -138,7 +138,7 @@ class VoltVar(Controller):
             steps = np.full(len(self.labels), self.step_kvar_per_pu)
             self._restart = (self.restart or 10) if accelerated else 1
         else:
-            step, bound = self.step_kvar_per_pu or self.step_fraction * tuning.bound, tuning.bound
+            step, bound = self.step_kvar_per_pu or self.step_share * tuning.bound, tuning.bound
             self._restart = 1
             if accelerated:
                 values = rules.spectrum(tuning.matrix)
@@ -147,7 +147,7 @@ class VoltVar(Controller):
             if step > bound:
                 self.notice(
                     f"the step of {step:.4g} kvar/pu is past this rule's stable bound of {bound:.4g} on this feeder "
-                    f"(step_fraction = {bound / tuning.bound:.2f}), so reactive power may oscillate"
+                    f"(step_share = {bound / tuning.bound:.2f}), so reactive power may oscillate"
                 )
             steps = step * tuning.weights
             self._figures = {"step_kvar_per_pu": step, "stable_step_kvar_per_pu": bound, "restart": self._restart}

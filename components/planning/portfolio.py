@@ -181,7 +181,7 @@ class Portfolio:
             fleet.each("cost_per_kw2h"),
             fleet.each("cost_per_kwh")[:, None],
             np.zeros((len(working), 1)),
-            60.0 * fleet.each("ramp_kw_per_min"),
+            60.0 * fleet.each("ramp_max_kw_per_min"),
             previous,
         )
 

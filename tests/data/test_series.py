@@ -57,7 +57,7 @@ def test_means_of_intervals_are_interpolated_between_their_middles(play):
     content = rows("2024-06-21T01:00", 60, [0, 4, 2], "hour ending,p")
     assert play(content, duration="3 h", every="30 min", interpolate="linear") == [0, 0, 2, 4, 3, 2]
     unmarked = rows("2024-06-21", 60, [0, 4, 2])
-    assert play(unmarked, duration="3 h", every="30 min", interpolate="centred") == [0, 0, 2, 4, 3, 2]
+    assert play(unmarked, duration="3 h", every="30 min", interpolate="centered") == [0, 0, 2, 4, 3, 2]
 
 
 @pytest.mark.parametrize("every", ["7 min", "10 min", "1 h", "90 s"])
@@ -87,9 +87,9 @@ def test_short_gaps_are_bridged_and_long_ones_refused(play, hole):
     assert "a gap from 2024-06-21 01:00 to 2024-06-21 02:00, bridged" in play.notices
     assert play(short, interpolate="linear") == [1, 2, 3, 4]
     long = rows("2024-06-21", 60, [1, hole, hole, 4, 5, 6, 7])
-    with pytest.raises(InputError, match=r'no values from 2024-06-21 01:00 to 2024-06-21 03:00.*`max_gap = "2 h"`'):
+    with pytest.raises(InputError, match=r'no values from 2024-06-21 01:00 to 2024-06-21 03:00.*`gap_max = "2 h"`'):
         play(long)
-    assert play(long, max_gap="2 h", interpolate="linear") == [1, 2, 3, 4]
+    assert play(long, gap_max="2 h", interpolate="linear") == [1, 2, 3, 4]
     assert play(long, fill=0, interpolate="linear", every="30 min") == [1, 1, 0, 0, 0, 0, 4, 4.5]
     assert play(long, start="2024-06-21T03:00:00") == [4, 5, 6, 7]
     assert "gap" not in play.notices

@@ -62,7 +62,7 @@ def test_every_battery_balances_its_energy_at_every_row(seed, per_day, every):
     assert summary["charged_kwh"] == pytest.approx((p.clip(0) * hours).sum())
     assert summary["loss_kwh"] == pytest.approx((p * hours).sum() - (following[-1] - energy[0]).sum())
     assert summary["cycles"] == pytest.approx(((-inflow).clip(0) * hours).sum() / capacity.sum())
-    assert summary["final_soc"] == pytest.approx(following[-1].sum() / capacity.sum())
+    assert summary["soc_final"] == pytest.approx(following[-1].sum() / capacity.sum())
     assert summary["clipped_commands"] > 0
 
 
@@ -78,7 +78,7 @@ def test_a_full_battery_that_leaks_trickles_and_does_not_chatter():
     battery = {**BATTERY, "soc_initial": 1, "self_discharge_per_day": 0.1, "inputs": {"p_set_kw": 45}}
     recording = run({"b": battery})
     assert recording["b.p_kw"].iloc[:, 0].tolist() == pytest.approx([-np.log(0.9) / 24 * 100 / 0.95] * 8)
-    assert recording.summary["b"]["final_soc"] == pytest.approx(1)
+    assert recording.summary["b"]["soc_final"] == pytest.approx(1)
 
 
 def test_a_limit_on_feed_in_holds_back_a_battery():
@@ -109,7 +109,7 @@ def test_a_constant_impedance_load_draws_with_the_square_of_its_voltage():
     assert recording["load.p_kw"].iloc[-1, 0] == pytest.approx(100 * voltage**2, rel=1e-5)
 
 
-GENERATOR = {"type": "generator", "p_max_kw": 100, "p_min_kw": 10, "ramp_kw_per_min": 2}
+GENERATOR = {"type": "generator", "p_max_kw": 100, "p_min_kw": 10, "ramp_max_kw_per_min": 2}
 
 
 def test_a_generator_ramps_clips_and_pays():
@@ -133,7 +133,7 @@ def test_a_generator_starts_at_its_set_point_unless_told_where_it_was(initial, f
 
 
 def test_commands_between_steps_do_not_speed_up_a_ramp():
-    unit = {**GENERATOR, "ramp_kw_per_min": 0.5, "q_max_kvar": 90}
+    unit = {**GENERATOR, "ramp_max_kw_per_min": 0.5, "q_max_kvar": 90}
     power = run({"g": unit, "control": {"type": Erratic, "controls": "g", "every": "4 min"}})["g.p_kw"]
     assert np.abs(np.diff(power.iloc[:, 0]) / (60 * hours_of(power, 2)[:-1])).max() == pytest.approx(0.5)
 
@@ -148,7 +148,7 @@ def shaved(**shaver):
         "shaver": {
             "type": "peak_shaving",
             "controls": ["big", "small"],
-            "limit_kw": 3000,
+            "grid_max_kw": 3000,
             "charge_below_kw": 2000,
             "inputs": {"grid_kw": "feeder.p_kw"},
             **shaver,
@@ -170,7 +170,7 @@ def test_peak_shaving_of_a_load_gives_up_when_the_battery_is_empty():
     components = {
         "load": {"type": "load", "count": 2, "inputs": {"demand_kw": 50}},
         "b": {**BATTERY, "discharge_efficiency": 0.8},
-        "shaver": {"type": "peak_shaving", "controls": "b", "limit_kw": 60, "inputs": {"load_kw": "load.p_kw"}},
+        "shaver": {"type": "peak_shaving", "controls": "b", "grid_max_kw": 60, "inputs": {"load_kw": "load.p_kw"}},
     }
     recording = run(components)
     assert recording.summary["b"]["discharged_kwh"] == pytest.approx(40)
@@ -210,7 +210,7 @@ def test_devices_on_an_island_deliver_nothing_and_recover():
         ({**GENERATOR, "p_initial_kw": 5}, "p_initial_kw.*between"),
         ({"type": "load", "power_factor": 0, "inputs": {"demand_kw": 1}}, "power_factor.*cannot be 0"),
         ({"type": "load"}, "demand_kw"),
-        ({"type": "peak_shaving", "limit_kw": 5}, "controls.*should name a battery"),
+        ({"type": "peak_shaving", "grid_max_kw": 5}, "controls.*should name a battery"),
     ],
 )
 def test_bad_parameters_are_named(table, message):
@@ -239,7 +239,7 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
                 "type": "peak_shaving",
                 "controls": "b",
                 "via": "modem",
-                "limit_kw": 3000,
+                "grid_max_kw": 3000,
                 "inputs": {"grid_kw": "feeder.p_kw"},
             },
         },

@@ -37,7 +37,7 @@ def test_multi_phase_matrices_are_the_turned_impedances(feeder_scenario):
     bus = radial.buses.index("632")
     assert radial.r[bus] + 1j * radial.x[bus] == pytest.approx(expected, rel=1e-3)
     assert (radial.buses[radial.parent[bus]], radial.branches[bus]) == ("rg60", ["line.650-632"])
-    assert radial.limit_kva[bus] == pytest.approx(730 * 4.16 / np.sqrt(3))
+    assert radial.flow_max_kva[bus] == pytest.approx(730 * 4.16 / np.sqrt(3))
 
 
 @pytest.mark.parametrize(

@@ -80,7 +80,7 @@ def test_a_perfect_link_changes_nothing(rule):
 
 @pytest.mark.parametrize(("rule", "fraction"), [("gradient", 1.3), ("scaled", 1.3), ("accelerated", 0.95)])
 def test_a_step_past_the_bound_gets_a_notice_and_oscillates(rule, fraction):
-    recording = cosim.run(scenario(rule=rule, step_fraction=fraction))
+    recording = cosim.run(scenario(rule=rule, step_share=fraction))
     assert "stable bound" in notices(recording)
     assert np.ptp(joined(recording, "q_kvar")[-30:], axis=0).max() > 100
 
@@ -116,7 +116,7 @@ def test_inverters_on_two_feeders_share_a_controller():
     [
         ({"control.rule": "acelerated"}, "rule.*accelerated"),
         ({"control.controls": "feeder"}, "'feeder' has no inverters"),
-        ({"control.step_fraction": 0.1, "control.step_kvar_per_pu": 5}, "remove one"),
+        ({"control.step_share": 0.1, "control.step_kvar_per_pu": 5}, "remove one"),
         ({"control.cost_pu": [0.1, 0.1]}, "2 values for 4"),
         ({"control.rule": "ieee1547", "control.curve": [[1.0, 0.4], [0.9, 0]]}, "curve.*rising voltages"),
         ({"control.rule": "ieee1547", "control.curve": [[0.9, 44], [1.1, -44]]}, "curve.*shares of the rating"),
