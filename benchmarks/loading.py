@@ -38,7 +38,7 @@ def write(path: Path, rows: int) -> float:
 
 def with_cosim(path: Path) -> tuple[int, float]:
     series = cosim.DataFile(path).series("load")
-    return int(series.starts[-1]), float(series.values.sum())
+    return int(series.starts_ns[-1]), float(series.values.sum())
 
 
 def with_pandas(path: Path) -> tuple[int, float]:

@@ -127,9 +127,10 @@ class SeriesSource(Component):
 
     def _from_file(self, path: Path, during: tuple[int, int]) -> Rows:
         data = DataFile(path, name=self.file, default_timezone=self.clock.timezone, **self._given(_OPENING))
-        found = data.series(self.column, step=self.step, unit=self.unit, during=during, **self._given(_READING))
-        rows = Rows(found.starts, found.ends, found.values, found.labels, found.unit, found.step, found.interval)
-        rows.dated, rows.written_unit, rows.notices = found.kind != "elapsed", found.written_unit, data.notices
+        found = data.series(self.column, step=self.step, unit=self.unit, during_ns=during, **self._given(_READING))
+        rows = Rows(found.starts_ns, found.ends_ns, found.values, found.labels, found.unit, found.step_ns)
+        rows.interval, rows.dated = found.interval, not found.elapsed
+        rows.written_unit, rows.notices = found.written_unit, data.notices
         return rows
 
     def _given(self, keys: Sequence[str]) -> dict[str, Any]:

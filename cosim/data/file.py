@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, tzinfo
 from pathlib import Path
 from typing import Literal
@@ -23,7 +23,7 @@ from .moments import read_moments
 from .problems import DataError, OpenChoice
 from .quantities import as_power, common_unit, known_unit
 from .stamps import NO_OFFSET
-from .timeline import Choices, Timeline, TimelineBuilder
+from .timeline import Choices, TimelineBuilder
 from .timing import TimeReader, Timing
 from .zones import SECOND, are_alike, read_zone, zones_in_name
 
@@ -31,16 +31,43 @@ Column = str | int
 Cell = str | float | bool
 
 
-@dataclass
-class Series(Timeline):
-    """A timeline with the `labels` of its columns, their `unit` (None if unknown) and where the time came from."""
+@dataclass(kw_only=True)
+class TimeOrigin:
+    """Where a series' times came from, for `cosim inspect`."""
 
+    columns: list[str]
+    form: str
+    kind: str
+    ending: bool
+    zone: tzinfo
+    zone_stated: bool  # by the file or the caller, and not just the default
+
+
+@dataclass(kw_only=True)
+class Series:
+    """Columns of a file in order of time.
+
+    Attributes:
+        values: Rows x columns, with NaN where one is missing.
+        starts_ns, ends_ns: Each row holds from its start until its end, in Unix nanoseconds.
+        step_ns: The usual length of a row.
+        labels: The columns' names, without their units.
+        unit: The unit of the values, or None if it is unknown.
+        written_unit: The header's unit, where the caller gave another; otherwise None.
+        interval: Whether the file shows each row to be a mean over its interval, and not a reading at its start.
+        elapsed: Whether the times count from the start of `during_ns`, as the file has no clock or calendar.
+    """
+
+    values: Floats
+    starts_ns: NDArray[np.int64]
+    ends_ns: NDArray[np.int64]
+    step_ns: int
     labels: list[str]
     unit: str | None
-    written_unit: str | None  # the file's own, where the caller gave another
-    time_columns: list[str]
-    time_form: str
-    zone_stated: bool  # by the file or the caller, and not just the default
+    written_unit: str | None
+    interval: bool
+    elapsed: bool
+    _origin: TimeOrigin = field(repr=False)
 
 
 class DataFile:
@@ -108,11 +135,6 @@ class DataFile:
         return self._table.lines
 
     @property
-    def form(self) -> str:
-        """The kind of file, in words."""
-        return self._table.form
-
-    @property
     def notices(self) -> list[str]:
         """What was inferred or left out so far."""
         return [f"{self.name}: {notice}" for notice in dict.fromkeys(self._table.notices)]
@@ -168,13 +190,13 @@ class DataFile:
         energy: Literal["interval", "meter", "level"] | None = None,
         repeats: Literal["first", "last", "mean"] | None = None,
         skipped_hour: Literal["drop"] | None = None,
-        during: tuple[int, int] | None = None,
+        during_ns: tuple[int, int] | None = None,
     ) -> Series:
-        """Return columns in order of time: `values` (rows x columns, NaN where missing), each over `[starts, ends)`.
+        """Return columns in order of time: `values` (rows x columns), each row over `[starts_ns, ends_ns)`.
 
-        Times are Unix nanoseconds. The result also has `labels`, `unit` and the usual `step` in nanoseconds. The
-        options are those of the `series` component, with `step` in seconds. Data without dates or without a year is
-        laid over the span `during`. With no `columns`, the file must have one column of values, or a row for each day.
+        The options are those of the `series` component, with `step` in seconds. Data without dates or without a year
+        is laid over the span `during_ns`, in Unix nanoseconds. With no `columns`, the file must have one column of
+        values, or a row for each day.
         """
         if columns is None and time is None and (days := self._days_unrolled()):
             self, columns = days, len(days.columns)
@@ -201,7 +223,7 @@ class DataFile:
                 stamps,
                 repeats,
                 skipped_hour,
-                during,
+                during_ns,
             )
             line = TimelineBuilder(self._table, timing, values, choices).build()
             line, unit = as_power(line, unit, full, energy, self._table.notices.append)
@@ -214,13 +236,18 @@ class DataFile:
         offsets = timing.stamps is not None and bool((timing.stamps.offset != NO_OFFSET).any() or timing.stamps.zones)
         stated = self._zone_given or offsets or timing.beside_local or bool(zones_in_name(" ".join(used), self._zone))
         return Series(
-            **vars(line),
+            values=line.values,
+            starts_ns=line.starts,
+            ends_ns=line.ends,
+            step_ns=line.step,
             labels=labels,
             unit=unit,
             written_unit=written,
-            time_columns=used,
-            time_form=timing.form,
-            zone_stated=stated,
+            interval=line.interval,
+            elapsed=line.kind == "elapsed",
+            _origin=TimeOrigin(
+                columns=used, form=timing.form, kind=line.kind, ending=line.ending, zone=line.zone, zone_stated=stated
+            ),
         )
 
     def _days_unrolled(self) -> "DataFile | None":

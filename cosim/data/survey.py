@@ -28,7 +28,7 @@ _OPENING = {
 _READING = {
     name: parameter.annotation
     for name, parameter in inspect.signature(DataFile.series).parameters.items()
-    if name not in ("self", "columns", "during")
+    if name not in ("self", "columns", "during_ns")
 } | {"column": str | int | list[str | int]}
 _KINDS = {"year": "a typical year", "day": "a typical day", "elapsed": "from the start of the run"}
 _IDENTIFIERS = {"id", "index", "nbr", "nr", "no", "number", "version", "code", "flag", "year", "month", "day", "hour"}
@@ -57,7 +57,8 @@ def survey(path: Path, options: dict[str, Any]) -> Survey:
     data = _open(path, options)
     if str(column := options.get("column")).isdecimal() and column not in data.columns:
         options = options | {"column": int(str(column))}
-    found = Survey(data.name, data.form, len(data), _describe_columns(data), max(len(data.columns) - _MOST_COLUMNS, 0))
+    unlisted = max(len(data.columns) - _MOST_COLUMNS, 0)
+    found = Survey(data.name, data._table.form, len(data), _describe_columns(data), unlisted)
     try:
         for entry in entry_points(group="cosim.inspectors") if "column" not in options else ():
             if described := entry.load()(data, options):
@@ -143,22 +144,22 @@ def _survey_series(path: Path, data: DataFile, options: dict[str, Any], found: S
             options[key] = options.get(key, {}) | value if key == "where" else value
             found.assumed[key] = str(choice)
             data = _open(path, options)
-    zone = series.zone
+    origin, zone = series._origin, series._origin.zone
     known = ~np.isnan(series.values).any(axis=1)
-    starts, ends = (series.starts[known], series.ends[known]) if known.any() else (series.starts, series.ends)
+    starts, ends = (times[known] if known.any() else times for times in (series.starts_ns, series.ends_ns))
     gaps = np.flatnonzero(starts[1:] > ends[:-1])
-    marks = "the end of its interval" if series.ending else "the start of its interval"
-    form = f" ({series.time_form})" * bool(series.time_form)
+    marks = "the end of its interval" if origin.ending else "the start of its interval"
+    form = f" ({origin.form})" * bool(origin.form)
     found.title, found.notices = "a series", data.notices
     found.facts = {
         "column": ", ".join(series.labels),
         "unit": series.unit or "none; set `unit` if it has one",
-        "time": f"{' + '.join(series.time_columns)}{form}, {marks}" if series.time_columns else "none",
+        "time": f"{' + '.join(origin.columns)}{form}, {marks}" if origin.columns else "none",
         "span": f"{_when(starts[0], zone)} to {_when(ends[-1], zone)}"
-        if series.kind == "dated"
-        else f"{_KINDS[series.kind]}, {show_span(int(ends[-1] - starts[0]))}",
-        "step": show_span(series.step),
-        "zone": _zone_fact(zone, options, series.zone_stated) if series.kind != "elapsed" else "none",
+        if origin.kind == "dated"
+        else f"{_KINDS[origin.kind]}, {show_span(int(ends[-1] - starts[0]))}",
+        "step": show_span(series.step_ns),
+        "zone": _zone_fact(zone, options, origin.zone_stated) if not series.elapsed else "none",
         "gaps": "none",
     }
     if len(gaps):
@@ -200,13 +201,13 @@ def _likeliest_column(data: DataFile, options: Mapping[str, Any], columns: list[
 def _series_head(series: Series, starts: np.ndarray, ends: np.ndarray, gaps: np.ndarray) -> dict[str, str]:
     """A run of up to a day, or of ten rows if they are long, within the first of the longest stretches with no gap."""
     heads, tails = np.r_[0, gaps + 1], np.r_[gaps, len(ends) - 1]
-    lengths = np.minimum(ends[tails] - starts[heads], max(DAY, 10 * series.step))
-    best = 0 if series.kind == "elapsed" else int(lengths.argmax())
+    lengths = np.minimum(ends[tails] - starts[heads], max(DAY, 10 * series.step_ns))
+    best, zone = 0 if series.elapsed else int(lengths.argmax()), series._origin.zone
     start = int(starts[heads[best]])
-    if series.kind != "dated":
-        wall = to_datetime(start).replace(tzinfo=series.zone)
+    if series._origin.kind != "dated":
+        wall = to_datetime(start).replace(tzinfo=zone)
         start = to_instant(wall.replace(year=2024 if (wall.month, wall.day) == (2, 29) else 2025))
-    return _head(start, int(lengths[best]), min(series.step, HOUR), series.zone)
+    return _head(start, int(lengths[best]), min(series.step_ns, HOUR), zone)
 
 
 def _head(start: int, duration: int, every: int, zone: tzinfo) -> dict[str, str]:

@@ -27,7 +27,7 @@ def read(write):
         data = DataFile(write(content), name="data.csv", **opening)
         series = data.series(column, **options)
         series.notices = "\n".join(data.notices)
-        series.times = [time.replace("T", " ") for time in np.datetime_as_string(series.starts.view("M8[ns]"), "m")]
+        series.times = [time.replace("T", " ") for time in np.datetime_as_string(series.starts_ns.view("M8[ns]"), "m")]
         series.first = series.values[:, 0].tolist()
         return series
 

@@ -271,7 +271,7 @@ def test_a_row_for_each_day(read, names, minutes):
     rows = [f"7,2024-06-2{day + 1},{','.join(map(str, row))}" for day, row in enumerate(values)]
     series = read("\n".join([f"meter,date,{','.join(names)}", *rows]))
     assert (series.times[0], series.first) == ("2024-06-21 00:00", values.ravel().tolist())
-    assert (np.diff(series.starts) == minutes * 60e9).all()
+    assert (np.diff(series.starts_ns) == minutes * 60e9).all()
 
 
 def test_long_format(read):

@@ -100,7 +100,7 @@ def test_a_series_reads_back(path, dialect, start, minutes, count, size, seed):
     save(path, [header, *(rows[::-1] if seed % 3 == 0 else rows)], dialect)
     series = answering(lambda more: DataFile(path, default_timezone=dialect["zone"], **more).series("größe"), dialect)
     assert series.values[:, 0].tolist() == values
-    assert series.starts.tolist() == [int(moment.timestamp()) * 10**9 for moment in moments]
+    assert series.starts_ns.tolist() == [int(moment.timestamp()) * 10**9 for moment in moments]
 
 
 @settings(max_examples=100)
@@ -150,9 +150,9 @@ def test_a_spoilt_file_is_read_or_refused_but_never_crashes(path, text, edits):
             sessions = read_sessions(path)
             assert (sessions.departure_ns > sessions.arrival_ns).all()
         else:
-            series = data.series(len(data.columns), during=(17 * 10**17, 17 * 10**17 + 10**14))
-            assert (series.ends > series.starts).all()
-            assert (series.starts[1:] >= series.ends[:-1]).all()
+            series = data.series(len(data.columns), during_ns=(17 * 10**17, 17 * 10**17 + 10**14))
+            assert (series.ends_ns > series.starts_ns).all()
+            assert (series.starts_ns[1:] >= series.ends_ns[:-1]).all()
     except InputError as error:
         refusal = str(error)
         assert refusal.startswith(str(path))

@@ -94,7 +94,7 @@ FORMS = [
 def test_forms_of_time(read, header, write_stamp):
     series = read(table(header, map(write_stamp, MOMENTS)), "p")
     assert (series.times, series.first) == (NOON, [0, 1, 2, 3])
-    assert (series.ends - series.starts == HOUR // 2).all()
+    assert (series.ends_ns - series.starts_ns == HOUR // 2).all()
 
 
 def test_a_form_of_the_users_own(read):
@@ -198,9 +198,9 @@ def test_nothing_shifts_repeats_or_goes_missing_at_a_clock_change(read, day, zon
     head, *rows = table(header, map(write_stamp, steps)).splitlines()
     series = read("\n".join([head, *(rows[::-1] if newest_first else rows)]), "p", default_timezone=zone)
     assert len(steps) * minutes in (71 * 60, 73 * 60)
-    assert series.starts.tolist() == [int(step.timestamp()) * 10**9 for step in steps]
+    assert series.starts_ns.tolist() == [int(step.timestamp()) * 10**9 for step in steps]
     assert series.first == list(range(len(steps)))
-    assert (series.ends - series.starts == minutes * 60 * 10**9).all()
+    assert (series.ends_ns - series.starts_ns == minutes * 60 * 10**9).all()
 
 
 def test_a_file_in_the_wrong_zone_gives_itself_away_at_a_clock_change(read):
@@ -260,7 +260,7 @@ def test_a_meters_running_total_is_not_taken_for_energy_per_interval(read):
 def test_a_change_of_resolution_is_no_gap(read):
     stamps = hours("2025-09-30", 24, "%Y-%m-%d %H:%M") + [f"2025-10-01 {n // 4:02}:{n % 4 * 15:02}" for n in range(96)]
     series = read(table("time", stamps), "p")
-    assert (series.starts[1:] == series.ends[:-1]).all()
+    assert (series.starts_ns[1:] == series.ends_ns[:-1]).all()
 
 
 def test_hours_as_ranges_and_weather_files_with_no_header(read):
@@ -280,17 +280,17 @@ def test_times_of_day_in_daily_rows_are_data(read):
 def test_jitter_is_no_gap(read):
     seconds = np.arange(200) * 60 + np.random.default_rng(0).integers(-3, 4, 200) + 1_718_928_000
     series = read(table("time", seconds), "p")
-    assert (series.starts[1:] == series.ends[:-1]).all()
+    assert (series.starts_ns[1:] == series.ends_ns[:-1]).all()
 
 
 def test_a_single_row_needs_a_step(read):
     with pytest.raises(InputError, match="`step`"):
         read(table("time", NOON[:1]), "p")
-    assert read(table("time", NOON[:1]), "p", step=60).step == 60 * 10**9
+    assert read(table("time", NOON[:1]), "p", step=60).step_ns == 60 * 10**9
 
 
 def test_elapsed_time_counts_from_the_start_of_the_run(read):
-    series = read(table("time [ms]", [0, 2, 4]), "p", during=(10**18, 2 * 10**18))
-    assert (series.starts - 10**18).tolist() == [0, 2_000_000, 4_000_000]
+    series = read(table("time [ms]", [0, 2, 4]), "p", during_ns=(10**18, 2 * 10**18))
+    assert (series.starts_ns - 10**18).tolist() == [0, 2_000_000, 4_000_000]
     with pytest.raises(InputError, match="`step`"):
         read(table("time", [0, 2, 4]), "p")

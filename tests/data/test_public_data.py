@@ -44,9 +44,9 @@ def test_series(public_data, case):
     series = data.series(column, step=None if column else 1, energy="level")
     assert len(data) == rows
     assert np.nansum(series.values) == pytest.approx(total, abs=0.005)
-    assert series.starts[0] == np.datetime64(first, "ns").astype(np.int64)
-    assert (series.ends - series.starts == minutes * 60e9).all()
-    assert ((series.starts[1:] != series.ends[:-1]).sum(), series.unit) == (gaps, unit)
+    assert series.starts_ns[0] == np.datetime64(first, "ns").astype(np.int64)
+    assert (series.ends_ns - series.starts_ns == minutes * 60e9).all()
+    assert ((series.starts_ns[1:] != series.ends_ns[:-1]).sum(), series.unit) == (gaps, unit)
 
 
 @pytest.mark.parametrize(
