@@ -43,7 +43,7 @@ class Residential(_Model):
     """One car for each port, home once a day. The defaults are L. Zhang's (2019) fit to a US travel survey."""
 
     model: Literal["residential"]
-    """The model: "residential" takes the keys up to `max_kwh`, and "poisson" those from `per_day` on."""
+    """The model: "residential" takes the keys up to `energy_max_kwh`, "poisson" those from `per_day` on."""
     arrival_hour: _Hour = 17.47
     """The mean local hour of plugging in."""
     arrival_spread_h: _NotNegative = 3.41
@@ -58,7 +58,7 @@ class Residential(_Model):
     """The standard deviation of its logarithm."""
     kwh_per_100km: _Positive = 15.0
     """What driving takes from the battery."""
-    max_kwh: _Positive = 18.0
+    energy_max_kwh: _Positive = 18.0
     """The largest request; by default 90% of a 20 kWh battery."""
 
     def sample(self, owner: "Component", count: int) -> Visits:
@@ -71,7 +71,7 @@ class Residential(_Model):
             arrival = _at(hours_ns, self.arrival_hour + _wrapped(self.arrival_spread_h * normal[0]))
             departure = _at(hours_ns, leaving_hour + _wrapped(self.departure_spread_h * normal[1]))
             distance_km = self.distance_km * np.exp(self.distance_spread * normal[2])
-            energy = np.minimum(distance_km * self.kwh_per_100km / 100, self.max_kwh)
+            energy = np.minimum(distance_km * self.kwh_per_100km / 100, self.energy_max_kwh)
             days.append(
                 Visits(arrival, departure, self._stated(departure, normal[3]), energy, np.arange(count), arrival)
             )
@@ -84,7 +84,7 @@ class Poisson(_Model):
     """Cars that arrive independently at a rate that follows the local hour, with log-normal stays and requests."""
 
     model: Literal["poisson"]
-    """The model: "residential" takes the keys up to `max_kwh`, and "poisson" those from `per_day` on."""
+    """The model: "residential" takes the keys up to `energy_max_kwh`, "poisson" those from `per_day` on."""
     per_day: Annotated[float, Field(gt=0, le=1e6)]
     """The mean number of arrivals in a day."""
     profile: Literal["workplace", "public"] | list[_NotNegative] = "public"

@@ -264,9 +264,9 @@ class EvChargers(RecordedSite):
         if self._shared:
             figures["turned_away_sessions"] = sums["turned_away_sessions"]
             figures["turned_away_kwh"] = float(sums["turned_away_kwh"])
-            figures["mean_wait_s"] = sums["wait_s"] / sums["sessions"] if sums["sessions"] else None
+            figures["wait_mean_s"] = sums["wait_s"] / sums["sessions"] if sums["sessions"] else None
         if self.timeout is not None:
-            figures["fallback_device_minutes"] = totals[model.FALLBACK_S] / 60
+            figures["fallback_minutes"] = totals[model.FALLBACK_S] / 60
         return figures | self._counts
 
     def facts(self) -> Mapping[str, Any]:

@@ -62,7 +62,7 @@ def _ranks(buses: NDArray[np.intp]) -> NDArray[np.intp]:
 def limits_ahead(
     model: Model,
     band_pu: tuple[float, float],
-    max_loading: float,
+    loading_max: float,
     v_pu: Floats,
     loading: Floats | None,
     u_now: Floats,
@@ -81,10 +81,10 @@ def limits_ahead(
     voltages = Limits(
         model["v_gain"] / 2 + 0j, (squared - (low + high) / 2) / 2 + 0j, np.full(squared.shape, (high - low) / 4)
     )
-    if np.isinf(max_loading):
+    if np.isinf(loading_max):
         return voltages
     flows, meter = model["s_fixed"] + np.outer(base_kw, model["s_per_kw"]), model["meter"]
-    radius = np.full(flows.shape, max_loading)
+    radius = np.full(flows.shape, loading_max)
     if loading is not None:
         modelled = np.zeros(len(loading) + 1)
         np.maximum.at(

@@ -57,7 +57,7 @@ class EvScheduler(SchedulerSettings):
     _model = State(record=False, initial=None)
     _tally = State(record=False, initial={"replans": 0, "negotiations": 0, "rounds": 0, "unconverged": 0})
 
-    tunable = ("loss", "max_rounds", "voltage_margin_pu", "max_loading_pct")
+    tunable = ("loss", "max_rounds", "voltage_margin_pu", "loading_max_pct")
 
     def setup(self) -> None:
         if len(self.controlled) != 1 or not isinstance(self.controlled[0], EvChargers):
@@ -94,7 +94,7 @@ class EvScheduler(SchedulerSettings):
         if not self._looks_ahead:
             return
         self._grid_ns = np.append(np.arange(0, self.clock.duration_ns, self._slot_ns), self.clock.duration_ns)
-        how = self.forecast, self.forecast_error, self._grid_ns
+        how = self.forecast, self.forecast_error_share, self._grid_ns
         self._base = Outlook(self, "base_load_kw", "base_forecast_kw", *how)
         self._price = Outlook(self, "price", "price_forecast", *how)
         self._seen = np.full((2, self._base.day), np.nan)
@@ -288,7 +288,7 @@ class EvScheduler(SchedulerSettings):
         loading = self.feeder_loading_pct / 100 if self.wired("feeder_loading_pct") else None
         band = feeder.v_min_pu + margin, feeder.v_max_pu - margin
         measured = self.feeder_v_pu, loading, u_now, float(self.base_load_kw.sum())
-        limits = feeder_view.limits_ahead(model, band, self.max_loading_pct / 100, *measured, base_kw)
+        limits = feeder_view.limits_ahead(model, band, self.loading_max_pct / 100, *measured, base_kw)
         generation = feeder_view.generation_ahead(self._generators, p_now_kw, cars.edges_h[1:])
         problem = Dispatch(cars, model["place"][ports], base_kw, price, slope, generation, limits)
         return problem.solvable().with_site_limit(self._fleet.site_limit_kw)
@@ -341,6 +341,6 @@ class EvScheduler(SchedulerSettings):
         tally = self._tally
         figures: dict[str, float | int | str | None] = {"replans": tally["replans"]}
         if self.method in ("valley_fill", "network_admm"):
-            figures["mean_rounds"] = tally["rounds"] / tally["negotiations"] if tally["negotiations"] else None
+            figures["rounds_mean"] = tally["rounds"] / tally["negotiations"] if tally["negotiations"] else None
             figures["unconverged_replans"] = tally["unconverged"]
         return figures | self._comparison

@@ -21,7 +21,7 @@ class SchedulerSettings(Controller):
     """With the price objective, how much the price of a further kWh rises with each kW of total load."""
     forecast: Literal["persistence", "noisy", "perfect"] = "persistence"
     """What is expected of base load and price, unless a forecast is wired: yesterday again, or their true future."""
-    forecast_error: Annotated[float, Field(ge=0, le=1)] = 0.1
+    forecast_error_share: Annotated[float, Field(ge=0, le=1)] = 0.1
     """The standard deviation of a noisy forecast, as a share of the true value."""
     slot: Annotated[Duration, Field(ge=1)] = 900.0
     """The length of a plan's slots."""
@@ -45,7 +45,7 @@ class SchedulerSettings(Controller):
     """Whether "mpc" keeps the feeder's limits, as "network_admm" always does."""
     voltage_margin_pu: Annotated[float, Field(ge=0, le=0.5)] = 0.005
     """How far inside the feeder's voltage band plans stay, to allow for the linear model."""
-    max_loading_pct: Annotated[float, Field(gt=0)] = 98.0
+    loading_max_pct: Annotated[float, Field(gt=0)] = 98.0
     """The highest planned loading of lines and transformers; inf leaves their ratings out."""
     generators: str | None = None
     """A `generator` fleet on the feeder, to dispatch along with the cars."""

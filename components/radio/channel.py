@@ -248,12 +248,12 @@ class FadingChannel(Component):
         """Return each channel's present power gain, averaged over its tones."""
         return self.gain if self.tones == 1 else self.gain.reshape(-1, self.tones).mean(axis=1)
 
-    def outage_probability(self, min_gain: float) -> Floats:
-        """Return the chance that each channel's wideband gain is below `min_gain`; for a trace, whether it is now."""
+    def outage_probability(self, gain_min: float) -> Floats:
+        """Return the chance that each channel's wideband gain is below `gain_min`; for a trace, whether it is now."""
         if self._trace is not None:
-            return (self.wideband_gain() < min_gain).astype(float)
+            return (self.wideband_gain() < gain_min).astype(float)
         steady = self._k_factor > 1e6  # where the series for the distribution is slow, and it is all but a step
-        threshold, branches = min_gain / self._mean_gain, self.tones * self._sight.shape[1]
+        threshold, branches = gain_min / self._mean_gain, self.tones * self._sight.shape[1]
         chance = fading.outage_probability(np.minimum(threshold, 1e3), np.where(steady, 0, self._k_factor), branches)
         return np.where(steady, threshold > 1, chance)
 

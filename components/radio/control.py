@@ -23,11 +23,11 @@ _LONG_DESIGN = 2e9  # couplings visited, which take about a minute
 class NetworkControl(Controller):
     """Sets a radio network's powers, routes and admitted traffic in each slot, for the best sum of log rates."""
 
-    mode: Literal["offline", "online", "backpressure"] = "offline"
+    method: Literal["offline", "online", "backpressure"] = "offline"
     """"offline" designs on the channel's statistics before the run; "online" learns as it goes and follows changes."""
     allocator: Literal["greedy", "scale", "affine", "condensation", "high_sinr"] = "greedy"
     """How the powers are chosen for each fading state. The default is both the fastest and the best."""
-    load: Annotated[float, Field(gt=0, le=100)] | None = None
+    load_share: Annotated[float, Field(gt=0, le=100)] | None = None
     """The traffic as a share of the rates that are planned for it, by default 0.9. Above 1 the queues must grow."""
     power_cost: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 0.0
     """The utility lost by a node that spends its whole power budget; it grows as the square of the power."""
@@ -59,13 +59,13 @@ class NetworkControl(Controller):
             self.problem("via", "a network cannot carry the commands that make it work; remove this key")
         if self.every_ns != network.every_ns:
             self.problem("every", f"differs from that of '{network.name}', whose slots it decides; give both the same")
-        if self.iterations is not None and self.mode != "offline":
-            self.problem("iterations", 'applies only with mode = "offline"; remove it')
-        if self.load is not None and self.mode == "backpressure":
-            self.notice("load is not used: backpressure admits what the queues allow")
+        if self.iterations is not None and self.method != "offline":
+            self.problem("iterations", 'applies only with method = "offline"; remove it')
+        if self.load_share is not None and self.method == "backpressure":
+            self.notice("load_share is not used: backpressure admits what the queues allow")
         labels = network.port_labels
         for port in ("gain", "backlog_bits", "link_backlog_bits", "power_w", "route_bps", "admit_bps"):
-            if labels[port] and (self.mode == "backpressure" or "backlog" not in port):
+            if labels[port] and (self.method == "backpressure" or "backlog" not in port):
                 self.declare(port, labels=labels[port])
             else:
                 self.omit(port)
@@ -79,7 +79,7 @@ class NetworkControl(Controller):
         if not len(flows):
             self.notice(f"'{network.name}' has no traffic: give it `flows`, or name it in a controller's `via`")
         self._allocator = dual.ALLOCATORS[self.allocator]
-        self._load = 1.0 if self.mode == "backpressure" else self.load or _LOAD
+        self._load = 1.0 if self.method == "backpressure" else self.load_share or _LOAD
         self._admitted = np.flatnonzero(np.isnan(fixed_bps))[: len(network.port_labels["admit_bps"])]
         self._elastic = np.isnan(fixed_bps)
         sample = self._channel.sample_gains(self.stream("scale"), 1000)
@@ -89,7 +89,7 @@ class NetworkControl(Controller):
 
         prices = dual.first_prices(mesh, self._demand, self._hops)
         plan = dual.empty_plan(mesh, self._demand)
-        if self.mode == "offline":
+        if self.method == "offline":
             plan = self._design(prices)
         self.queue_price, self.link_price, self.power_price = prices
         self.flow_bps, self.planned_rate_bps, self.planned_power_w = plan.flow_bps, plan.rate_bps, plan.power_w
@@ -102,7 +102,7 @@ class NetworkControl(Controller):
         iterations, links = self.iterations or _ITERATIONS, mesh.sender.size
         starts = {"greedy": 1, "high_sinr": 4}.get(self.allocator, 2 * links)
         if iterations * self._channel.tones * starts * links**2 > _LONG_DESIGN:
-            self.notice('the design may take minutes; fewer iterations or mode = "online" would start sooner')
+            self.notice('the design may take minutes; fewer iterations or method = "online" would start sooner')
         plan, schedule = dual.design(
             self._allocator,
             mesh,
@@ -149,13 +149,13 @@ class NetworkControl(Controller):
     def step(self, now: float) -> None:
         mesh, gains = self._network.mesh, self.gain.reshape(-1, self._channel.tones)
         self.slots += 1
-        if self.mode == "offline":
+        if self.method == "offline":
             prices, links = self._schedule[self.slots % len(self._schedule)], self.link_price.size
             self.link_price, self.power_price = prices[:links], prices[links:]
             dual.allocate(self._allocator, mesh, gains, self.link_price, self.power_price, self._power_w)
             return
         self._follow(gains)
-        if self.mode == "online":
+        if self.method == "online":
             dual.allocate(self._allocator, mesh, gains, self.link_price, self.power_price, self._power_w)
             share = max(1 / self.slots, self.step_size / 5)
             dual.learn(mesh, self._demand, gains, self._power_w, self._prices, self._plan, self.step_size, share)
@@ -188,13 +188,13 @@ class NetworkControl(Controller):
         )
 
     def summary(self) -> Mapping[str, float | int | str | None]:
-        if self.mode == "backpressure":
+        if self.method == "backpressure":
             return {}
         figures = {
             "planned_bps": float(self.flow_bps.sum()),
             "planned_power_w": float(self.planned_power_w.sum()),
-            "mean_link_rate_bps": float(self.planned_rate_bps.mean()),
+            "planned_rate_mean_bps": float(self.planned_rate_bps.mean()),
         }
-        if self.mode == "offline":
+        if self.method == "offline":
             figures["shortfall_pct"] = 100 * dual.shortfall(self._network.mesh, self._demand, self._plan)
         return figures

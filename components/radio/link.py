@@ -56,18 +56,18 @@ class LossyLink(TalliedLink):
     """Times when nothing gets through: `[{ at = "5 min", duration = "30 s" }]`, with `devices` if not for all."""
     channel: str | None = None
     """A `fading_channel` with one channel for each device, or a single one that all share."""
-    min_gain_db: Annotated[float, Field(ge=-300, le=300)] | None = None
+    gain_min_db: Annotated[float, Field(ge=-300, le=300)] | None = None
     """With `channel`: a message is lost if its device's gain, averaged over tones, is below this when it leaves."""
 
-    tunable = ("delay", "jitter", "loss", "burst", "min_gain_db")
+    tunable = ("delay", "jitter", "loss", "burst", "gain_min_db")
 
     def setup(self) -> None:
         self.labels = [self.name]
         self._channel = None if self.channel is None else self.component(self.channel, FadingChannel, key="channel")
-        if self.channel is None and (self.min_gain_db is not None or self.planned("min_gain_db")):
-            self.problem("min_gain_db", "applies only with `channel`; name a fading_channel there, or remove this key")
-        if self.channel is not None and self.min_gain_db is None:
-            self.problem("min_gain_db", "missing; give the gain below which a message is lost, such as -10")
+        if self.channel is None and (self.gain_min_db is not None or self.planned("gain_min_db")):
+            self.problem("gain_min_db", "applies only with `channel`; name a fading_channel there, or remove this key")
+        if self.channel is not None and self.gain_min_db is None:
+            self.problem("gain_min_db", "missing; give the gain below which a message is lost, such as -10")
         for loss in [self.loss, *self.planned("loss")]:
             if not all(0 <= share <= 1 for share in np.atleast_1d(loss)):
                 self.problem("loss", f"should be from 0 to 1 (0.2 loses 20%), not {loss}")
@@ -136,7 +136,7 @@ class LossyLink(TalliedLink):
             own = self.loss[first : first + fleet.size] if isinstance(self.loss, list) else self.loss
             fleet.loss = np.full(fleet.size, own, dtype=float)
             first += fleet.size
-        self._min_gain = 10 ** ((self.min_gain_db or 0.0) / 10)
+        self._gain_min = 10 ** ((self.gain_min_db or 0.0) / 10)
 
     def retune(self, parameter: str) -> None:
         self.restored()
@@ -155,7 +155,7 @@ class LossyLink(TalliedLink):
             if begin - (self.delay + self.jitter) * 1e9 - 1 <= now_ns < end:
                 delay_ns[hit & (now_ns + delay_ns >= begin)] = LOST
         if self._channel is not None:
-            delay_ns[self._channel.wideband_gain()[fleet.channels] < self._min_gain] = LOST
+            delay_ns[self._channel.wideband_gain()[fleet.channels] < self._gain_min] = LOST
         self.sent[0] += len(route.labels)
         self._settle(route, number, now_ns, delay_ns[self._device_of[route.index]])
 
@@ -171,6 +171,6 @@ class LossyLink(TalliedLink):
             if begin <= self.clock.now_ns < end:
                 lost |= hit
         if self._channel is not None:
-            chance = self._channel.outage_probability(self._min_gain)
+            chance = self._channel.outage_probability(self._gain_min)
             lost |= (rng.random((rounds, chance.size)) < chance)[:, fleet.channels]
         return self._count_rounds(~lost)

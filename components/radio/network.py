@@ -35,15 +35,15 @@ class RadioNetwork(TalliedLink):
     """The bandwidth of each tone."""
     noise_w: PerDevice | None = None
     """The noise power at each node on one tone. By default thermal noise with a noise figure of 10 dB."""
-    max_power_w: PerDevice = 0.1
+    power_max_w: PerDevice = 0.1
     """The most that each node may send on one link and tone."""
     power_budget_w: PerDevice | None = None
-    """The mean power that each node's controller should stay within. By default `max_power_w`."""
+    """The mean power that each node's controller should stay within. By default `power_max_w`."""
     self_interference_db: Annotated[float, Field(ge=-400, le=100)] = 10.0
     """The gain from a node's transmitter to its own receiver. The default makes the nodes half duplex."""
     flows: Literal["all"] | list[Flow] = []
     """Streams of traffic: `[{ from = "a", to = "b" }]`, with `rate_bps` if fixed, or "all" for every pair of nodes."""
-    burstiness: Annotated[float, Field(ge=0, le=1)] = 0.1
+    flow_spread_share: Annotated[float, Field(ge=0, le=1)] = 0.1
     """In each slot a flow's traffic is uniform within this share of its mean."""
     gateway: NodeName | None = None
     """The node at which controllers that use `via` sit. By default the first."""
@@ -84,7 +84,7 @@ class RadioNetwork(TalliedLink):
         number = {name: index for index, name in enumerate(nodes)}
         sender, receiver = (np.array([number[pair[end]] for pair in links], np.int64) for end in (0, 1))
         thermal_w = np.full(len(nodes), _THERMAL_W_PER_HZ * self.bandwidth_hz)
-        cap_w = self.each("max_power_w", 1e-12, 1e9)
+        cap_w = self.each("power_max_w", 1e-12, 1e9)
         self.budget_w = cap_w if self.power_budget_w is None else self.each("power_budget_w", 1e-12, 1e9)
         self.mesh = Mesh(
             sender,
@@ -137,8 +137,8 @@ class RadioNetwork(TalliedLink):
         self._ends: dict[int, tuple[int, Ints, Ints]] = {}
         for route in self.routes:
             devices = self._hosts[route.remote.name][device_of[route.index]]
-            centre = np.full(devices.size, self._gateway, np.int64)
-            ends = (centre, devices) if route.command else (devices, centre)
+            gateway = np.full(devices.size, self._gateway, np.int64)
+            ends = (gateway, devices) if route.command else (devices, gateway)
             require_paths(np.transpose(ends), self._hops, nodes, f"hosts.{route.remote.name}")
             stream = self.stream(
                 f"messages {'to' if route.command else 'from'} {route.remote.name} {route.controller.name}"
@@ -240,7 +240,7 @@ class RadioNetwork(TalliedLink):
         if self._elastic.size:
             self.sums["clipped"] += np.count_nonzero(self.admit_bps < 0)
             mean_bps[self._elastic] = self.admit_bps.clip(0.0, 1e15)
-        spread = self.rng.uniform(1 - self.burstiness, 1 + self.burstiness, mean_bps.size)
+        spread = self.rng.uniform(1 - self.flow_spread_share, 1 + self.flow_spread_share, mean_bps.size)
         self.offered_bps = mean_bps * spread * self.alive[self._flows[:, 0]]
 
     def send(self, route: Route, number: int) -> None:
@@ -288,11 +288,11 @@ class RadioNetwork(TalliedLink):
         return {
             "offered_bps": offered / seconds,
             "throughput_bps": delivered / seconds,
-            "mean_transit_s": sums["bit_seconds"] / delivered if delivered else None,
+            "transit_mean_s": sums["bit_seconds"] / delivered if delivered else None,
             "backlog_bits": offered - delivered - dropped,
-            "peak_backlog_bits": sums["peak_bits"],
+            "backlog_max_bits": sums["peak_bits"],
             "dropped_bits": dropped,
-            "mean_power_w": sums["joules"] / seconds,
+            "power_mean_w": sums["joules"] / seconds,
             "clipped_commands": int(sums["clipped"]),
             **(super().summary() if self.routes else {}),
         }

@@ -39,7 +39,7 @@ def _network(name: str) -> Iterator[Panel]:
         .signal(f"{name}.backlog_bits", "At nodes", "sum")
         .signal(f"{name}.link_backlog_bits", "At links", "sum")
         .headline("Throughput", "throughput_bps", "bit/s")
-        .headline("Time in transit", "mean_transit_s", "s")
+        .headline("Time in transit", "transit_mean_s", "s")
     )
     yield (
         Panel("Traffic", "bit/s", component=name, order=61)
@@ -48,7 +48,7 @@ def _network(name: str) -> Iterator[Panel]:
         .signal(f"{name}.dropped_bits", "Dropped", "rate", color="#dc2626")
     )
     power = Panel("Transmit power", "W", component=name, order=68).signal(f"{name}.node_power_w", "All nodes", "sum")
-    yield power.headline("Transmit power", "mean_power_w", "W")
+    yield power.headline("Transmit power", "power_mean_w", "W")
 
 
 def _messages(recording: Recording, name: str) -> Iterator[Panel]:
@@ -61,7 +61,7 @@ def _messages(recording: Recording, name: str) -> Iterator[Panel]:
             .headline("Messages sent", "sent")
             .headline("Messages lost", "lost")
         )
-    if figures is None or figures.get("max_delay_s"):
+    if figures is None or figures.get("delay_max_s"):
         note = "The mean over the messages that last got through."
         yield Panel("Message delay", "s", component=name, note=note, order=63).signal(f"{name}.delay_s", "Delay")
     if figures and figures.get("negotiation_sent"):

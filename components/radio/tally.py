@@ -73,8 +73,8 @@ class TalliedLink(Link):
         figures = {
             "sent": int(self.sent[0]),
             "lost": int(self.lost[0]),
-            "mean_delay_s": total / count if count else None,
-            "max_delay_s": longest if count else None,
+            "delay_mean_s": total / count if count else None,
+            "delay_max_s": longest if count else None,
         }
         if self.negotiation_sent[0]:
             figures["negotiation_sent"] = int(self.negotiation_sent[0])

@@ -21,7 +21,11 @@ def owner(days, start=datetime(2024, 6, 3), zone="UTC"):
 
 def test_the_travel_model_has_the_published_distributions():
     count = 5000
-    visits = Residential(model="residential", max_kwh=1e4).sample(owner(1), count).only(np.arange(2 * count, 3 * count))
+    visits = (
+        Residential(model="residential", energy_max_kwh=1e4)
+        .sample(owner(1), count)
+        .only(np.arange(2 * count, 3 * count))
+    )
     assert stats.kstest(visits.arrival_ns / HOUR, stats.norm(17.47, 3.41).cdf).pvalue > 0.01
     assert stats.kstest(visits.stated_ns / HOUR, stats.norm(24 + 8.92, 3.24).cdf).pvalue > 0.01
     miles = visits.energy_kwh / 0.15 / 1.609344

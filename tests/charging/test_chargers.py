@@ -118,7 +118,7 @@ def test_ports_fall_back_when_commands_stop(site, fallback, expected):
     }
     recording = cosim.run(site([("A", 0, 10, 11.1)], others=others, max_kw=4, timeout="21 min", fallback=fallback))
     assert changes(recording) == expected
-    assert recording.summary["ev"]["fallback_device_minutes"] > 100
+    assert recording.summary["ev"]["fallback_minutes"] > 100
 
 
 def test_a_port_without_supply_gives_nothing_and_recovers(site):
@@ -160,7 +160,7 @@ def test_cars_queue_or_are_turned_away(site, when_full, served, wait_s):
     recording = cosim.run(site([("", 0, 3, 5), ("", 1, 2.5, 5), ("", 2, 6, 5)], count=1, when_full=when_full))
     visits, figures = recording["ev.visits"], recording.summary["ev"]
     assert visits.loc[visits["outcome"] == "met", "visit"].tolist() == served
-    assert (figures["turned_away_sessions"], figures["mean_wait_s"]) == (3 - len(served), wait_s)
+    assert (figures["turned_away_sessions"], figures["wait_mean_s"]) == (3 - len(served), wait_s)
     assert recording["ev.queued"].to_numpy().max() == (2 if when_full == "queue" else 0)
     assert recording["ev.queued"].to_numpy()[-1] == 0
 

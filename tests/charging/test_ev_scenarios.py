@@ -15,7 +15,7 @@ def test_real_time_valley_filling_is_close_to_hindsight():
 def test_lost_updates_cost_little():
     summary = cosim.run("ev-lost-updates").summary
     assert summary["link"]["negotiation_lost"] > 0.3 * summary["link"]["negotiation_sent"]
-    assert summary["ev"]["fallback_device_minutes"] > 0
+    assert summary["ev"]["fallback_minutes"] > 0
     assert summary["ev"]["unmet_sessions"] == 0
     assert 0 <= summary["scheduler"]["hindsight_gap_pct"] < 2
 

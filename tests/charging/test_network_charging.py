@@ -118,7 +118,12 @@ def test_the_limits_predict_the_ac_feeder(network):
     """From a measurement with idle ports, to more load, charging cars and running generators."""
     scenario = plant(network, max_kw=20, inputs={"p_set_kw": 0})
     always = {"arrival_hour": 18, "departure_hour": 12, "arrival_spread_h": 0, "departure_spread_h": 0}
-    scenario["components"]["ev"]["arrivals"] = {"model": "residential", "distance_km": 1e5, "max_kwh": 900, **always}
+    scenario["components"]["ev"]["arrivals"] = {
+        "model": "residential",
+        "distance_km": 1e5,
+        "energy_max_kwh": 900,
+        **always,
+    }
     change = {
         "feeder.inputs.load_scale": 0.7,
         "ev.inputs.p_set_kw": 20,

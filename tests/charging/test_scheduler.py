@@ -203,7 +203,7 @@ def test_forecasts(site):
     assert charged_in_valley(0) == pytest.approx(5, abs=1e-3)
     assert charged_in_valley(0, forecast="persistence") != pytest.approx(5, abs=1)
     assert charged_in_valley(1, forecast="persistence") == pytest.approx(5, abs=1e-3)
-    assert 1e-2 < abs(charged_in_valley(0, forecast="noisy", forecast_error=0.3) - 5) < 5
+    assert 1e-2 < abs(charged_in_valley(0, forecast="noisy", forecast_error_share=0.3) - 5) < 5
     assert charged_in_valley(0, forecast="persistence", inputs={"base_forecast_kw": "base.value"}) == pytest.approx(
         5, abs=1e-3
     )

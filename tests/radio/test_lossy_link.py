@@ -25,15 +25,15 @@ def test_a_delay_holds_back_commands_and_measurements(linked):
     recording = cosim.run(linked({"delay": "1.5 s"}, "6 s"))
     assert recording["plant.heard_s"]["d1"].tolist() == [-1, -1, 0, 1, 2, 3]
     assert recording["centre.seen_s"]["d1"].tolist() == [0, 0, 0, 1, 2, 3]
-    assert recording.summary["link"]["mean_delay_s"] == recording.summary["link"]["max_delay_s"] == 1.5
+    assert recording.summary["link"]["delay_mean_s"] == recording.summary["link"]["delay_max_s"] == 1.5
 
 
 def test_jitter_is_uniform_and_a_late_message_never_overwrites_a_newer_one(linked):
     recording = cosim.run(linked({"delay": "1 s", "jitter": "6 s"}, count=50))
     assert (np.diff(recording["plant.heard_s"], axis=0) >= 0).all()
     assert len(recording["plant.heard_s"]) == 200
-    assert recording.summary["link"]["mean_delay_s"] == pytest.approx(4, abs=0.05)
-    assert 6.99 < recording.summary["link"]["max_delay_s"] <= 7
+    assert recording.summary["link"]["delay_mean_s"] == pytest.approx(4, abs=0.05)
+    assert 6.99 < recording.summary["link"]["delay_max_s"] <= 7
 
 
 def test_independent_losses_have_each_devices_rate_and_are_counted(linked):
@@ -78,7 +78,7 @@ def test_an_event_changes_the_loss(linked):
 
 def test_a_device_loses_exactly_the_messages_sent_while_its_channel_is_in_outage(linked):
     air = {"count": 3, "path_loss_db": [0, 5, 10], "doppler_hz": 0.2}
-    recording = cosim.run(linked({"channel": "air", "min_gain_db": -10}, "2000 s", air=air, rounds=20))
+    recording = cosim.run(linked({"channel": "air", "gain_min_db": -10}, "2000 s", air=air, rounds=20))
     lost = lost_commands(recording)
     assert (lost == (recording["air.gain"].to_numpy() < 0.1)).all()
     theory = 1 - np.exp(-0.1 * 10 ** np.array([0, 0.5, 1]))
@@ -88,7 +88,7 @@ def test_a_device_loses_exactly_the_messages_sent_while_its_channel_is_in_outage
 
 def test_tones_give_diversity(linked):
     recording = cosim.run(
-        linked({"channel": "air", "min_gain_db": -3}, count=50, air={"count": 50, "tones": 4}, rounds=2)
+        linked({"channel": "air", "gain_min_db": -3}, count=50, air={"count": 50, "tones": 4}, rounds=2)
     )
     theory = stats.gamma(4, scale=0.25).cdf(10**-0.3)
     assert lost_commands(recording).mean() == pytest.approx(theory, abs=0.01)
@@ -96,7 +96,7 @@ def test_tones_give_diversity(linked):
 
 
 def test_negotiating_changes_neither_the_fading_nor_the_other_messages(linked):
-    link, air = {"channel": "air", "min_gain_db": -10, "loss": 0.2}, {"count": 3}
+    link, air = {"channel": "air", "gain_min_db": -10, "loss": 0.2}, {"count": 3}
     quiet, busy = (cosim.run(linked(link, "50 s", air=air, rounds=rounds)) for rounds in (0, 30))
     for signal in ("air.gain", "plant.heard_s", "centre.seen_s"):
         assert quiet[signal].equals(busy[signal])
@@ -111,7 +111,7 @@ def test_rounds_of_a_negotiation_are_a_round_trip_apart_in_a_burst(linked):
 
 
 def test_a_resumed_run_equals_an_unbroken_one(linked, tmp_path):
-    link = {"loss": 0.2, "burst": "3 s", "jitter": "4 s", "channel": "air", "min_gain_db": -8}
+    link = {"loss": 0.2, "burst": "3 s", "jitter": "4 s", "channel": "air", "gain_min_db": -8}
     events = [{"at": "5 s", "set": {"link.loss": 0.4, "air.doppler_hz": 0.3}}]
     scenario = linked(link, "40 s", air={"count": 3, "doppler_hz": 0.07}, rounds=5, events=events)
     with cosim.Simulation(scenario, output=tmp_path / "run.h5") as simulation:
@@ -126,10 +126,10 @@ def test_a_resumed_run_equals_an_unbroken_one(linked, tmp_path):
         ({"loss": 20}, None, "loss.*from 0 to 1"),
         ({"loss": [0.1, 0.2]}, None, "loss.*2 values for 3 devices"),
         ({"delay": 2}, None, "delay.*no unit"),
-        ({"min_gain_db": -3}, None, "only with `channel`"),
-        ({"channel": "air"}, {}, "min_gain_db.*missing"),
-        ({"channel": "air", "min_gain_db": -3}, {"count": 2}, "set its count = 3"),
-        ({"channel": "plant", "min_gain_db": -3}, None, "channel.*plant"),
+        ({"gain_min_db": -3}, None, "only with `channel`"),
+        ({"channel": "air"}, {}, "gain_min_db.*missing"),
+        ({"channel": "air", "gain_min_db": -3}, {"count": 2}, "set its count = 3"),
+        ({"channel": "plant", "gain_min_db": -3}, None, "channel.*plant"),
         ({"outages": [{"at": "noon", "duration": "1 s"}]}, None, r"outages\[1\].at"),
         ({"outages": [{"at": "1 s", "duration": "1 s", "devices": ["d9"]}]}, None, "no device or fleet 'd9'"),
     ],

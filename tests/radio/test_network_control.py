@@ -22,7 +22,7 @@ def ring(scenario):
 
     def build(flows="all", duration="1 ms", **control):
         air = {"positions_m": RING, "pairs": list(zip("abcd", "bcda", strict=True)), "path_loss_db": 0}
-        mesh = {"bandwidth_hz": 1000, "noise_w": 0.1, "max_power_w": 3, "power_budget_w": [2, 0.5, 2, 2]}
+        mesh = {"bandwidth_hz": 1000, "noise_w": 0.1, "power_max_w": 3, "power_budget_w": [2, 0.5, 2, 2]}
         components = {
             "air": {"type": "fading_channel", "k_factor": np.inf, **air},
             "mesh": {"type": "radio_network", "channel": "air", "flows": flows, "self_interference_db": -400, **mesh},
@@ -46,7 +46,7 @@ def test_with_fixed_links_and_no_interference_the_design_matches_cvxpy(ring, pow
     limits = [crosses @ rate <= cp.log1p(cp.multiply(snr, power)) / np.log(2), power <= budget]
     cp.Problem(cp.Maximize(utility), limits).solve(cp.CLARABEL)
 
-    recording = cosim.run(ring(power_cost=power_cost, load=1))
+    recording = cosim.run(ring(power_cost=power_cost, load_share=1))
     np.testing.assert_allclose(recording["control.admit_bps"].iloc[0], 1000 * rate.value, rtol=0.01)
     binding = limits[0].dual_value > 1e-6
     np.testing.assert_allclose(recording["control.planned_power_w"].iloc[0][binding], power.value[binding], rtol=0.01)
@@ -77,7 +77,7 @@ def test_radio_mesh_is_stable_at_90_percent_and_meets_its_design():
 
 def test_radio_mesh_queues_grow_at_130_percent():
     recording = cosim.run(
-        "radio-mesh", set={"control.load": 1.3, "control.iterations": 8000, "duration": "2 s", **LEAN}
+        "radio-mesh", set={"control.load_share": 1.3, "control.iterations": 8000, "duration": "2 s", **LEAN}
     )
     growth_bps = np.diff(quarters(backlog(recording))) / 0.5
     np.testing.assert_allclose(growth_bps, 0.3 * recording.summary["control"]["planned_bps"], rtol=0.25)
@@ -86,28 +86,28 @@ def test_radio_mesh_queues_grow_at_130_percent():
 def test_the_high_sinr_design_keeps_only_a_small_share_of_the_link_rates():
     settings = {"duration": "1 ms", "control.iterations": 4000}
     best, high = (
-        cosim.run("radio-mesh", set=settings | {"control.allocator": name}).summary["control"]["mean_link_rate_bps"]
+        cosim.run("radio-mesh", set=settings | {"control.allocator": name}).summary["control"]["planned_rate_mean_bps"]
         for name in ("greedy", "high_sinr")
     )
     assert 0 < high < 0.25 * best
 
 
-@pytest.mark.parametrize("mode", ["online", "backpressure"])
-def test_traffic_finds_the_other_way_when_a_relay_fails(scenario, mode):
+@pytest.mark.parametrize("method", ["online", "backpressure"])
+def test_traffic_finds_the_other_way_when_a_relay_fails(scenario, method):
     places = {"a": [0, 0], "near": [60, 0], "far": [60, 60], "b": [120, 0]}
     components = {
         "air": {"type": "fading_channel", "positions_m": places, "range_m": 100, "path_loss_db": 60},
         "mesh": {"type": "radio_network", "channel": "air", "flows": [{"from": "a", "to": "b"}]},
-        "control": {"type": "network_control", "controls": "mesh", "mode": mode},
+        "control": {"type": "network_control", "controls": "mesh", "method": method},
     }
     events = [{"at": "2 s", "set": {"mesh.inputs.up": [1, 0, 1, 1]}}]
     recording = cosim.run(scenario(components, "4 s", "1 ms", events=events))
     survivors = {name: place for name, place in places.items() if name != "near"}
-    settings = {"air.positions_m": survivors, "control.mode": "offline", "control.iterations": 8000}
+    settings = {"air.positions_m": survivors, "control.method": "offline", "control.iterations": 8000}
     best = cosim.run(scenario(components, "1 ms", "1 ms"), set=settings).summary["control"]["planned_bps"]
 
     _, before, _, after = quarters(recording["mesh.throughput_bps"]["b"].to_numpy())
     assert before > 1.2 * after
-    assert after == pytest.approx(best * (0.9 if mode == "online" else 1), rel=0.08)
+    assert after == pytest.approx(best * (0.9 if method == "online" else 1), rel=0.08)
     assert recording["mesh.node_power_w"]["near"].iloc[2000:].max() == 0
     assert recording["mesh.node_power_w"].iloc[3000:].mean().max() < 0.1 * 1.03

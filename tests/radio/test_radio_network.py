@@ -19,8 +19,8 @@ def chain(scenario):
             "k_factor": np.inf,
         }
         inputs = {"power_w": 1, "route_bps": [0, 0, route_bps] * 2, "up": up}
-        link = {"type": "radio_network", "channel": "air", "bandwidth_hz": 1000, "noise_w": 1, "max_power_w": 1}
-        link |= {"self_interference_db": -400, "burstiness": 0, "inputs": inputs, **keys}
+        link = {"type": "radio_network", "channel": "air", "bandwidth_hz": 1000, "noise_w": 1, "power_max_w": 1}
+        link |= {"self_interference_db": -400, "flow_spread_share": 0, "inputs": inputs, **keys}
         return scenario({"air": air, "link": link, **(more or {})}, duration, every, events=list(events))
 
     return build
@@ -57,7 +57,7 @@ def square(scenario, talking):
         components = {
             "air": {"type": "fading_channel", "positions_m": SQUARE, **(air or {})},
             "link": {"type": "radio_network", "channel": "air", "range_m": 110, **keys},
-            "control": {"type": "network_control", "controls": "link", **(control or {"mode": "online"})},
+            "control": {"type": "network_control", "controls": "link", **(control or {"method": "online"})},
         }
         return scenario(components | (talking(**talk) if talk else {}), duration, every, events=list(events))
 
@@ -98,7 +98,7 @@ def test_a_flow_crosses_one_hop_in_each_slot(chain):
     recording = cosim.run(chain(flows=[{"from": "a", "to": "c", "rate_bps": 600}], duration="5 s"))
     assert recording["link.throughput_bps"]["c"].tolist() == [0, 0, 600, 600, 600]
     assert recording["link.backlog_bits"]["b/c"].tolist() == [0, 600, 600, 600, 600]
-    assert recording.summary["link"]["mean_transit_s"] == recording["link.transit_s"]["c"].iloc[-1] == 2
+    assert recording.summary["link"]["transit_mean_s"] == recording["link.transit_s"]["c"].iloc[-1] == 2
 
 
 def test_traffic_beyond_the_routing_and_link_rates_waits_in_their_queues(chain):
@@ -111,13 +111,13 @@ def test_traffic_beyond_the_routing_and_link_rates_waits_in_their_queues(chain):
 def test_messages_are_stored_and_forwarded_in_turn(chain, reporting):
     summary = cosim.run(chain(**reporting())).summary["link"]
     # Four queues of 80 ms each for the first, and the second is one behind.
-    assert (summary["mean_delay_s"], summary["max_delay_s"]) == pytest.approx((0.36, 0.40))
+    assert (summary["delay_mean_s"], summary["delay_max_s"]) == pytest.approx((0.36, 0.40))
     assert (summary["sent"], summary["lost"]) == (20, 0)
 
 
 def test_a_messages_delay_does_not_depend_on_how_many_slots_it_spans(chain, reporting):
     recording = cosim.run(chain(every="30 ms", duration="3 s", **reporting(every="900 ms")))
-    assert recording.summary["link"]["max_delay_s"] == pytest.approx(0.40)
+    assert recording.summary["link"]["delay_max_s"] == pytest.approx(0.40)
     assert_bits_are_conserved(recording)
 
 
@@ -153,14 +153,14 @@ def test_commands_beyond_the_limits_are_clipped_and_counted(chain):
     assert recording.summary["link"]["clipped_commands"] == 20
 
 
-@pytest.mark.parametrize("control", [{"iterations": 2000}, {"mode": "online"}, {"mode": "backpressure"}])
+@pytest.mark.parametrize("control", [{"iterations": 2000}, {"method": "online"}, {"method": "backpressure"}])
 def test_bits_are_conserved_and_a_resumed_run_equals_an_unbroken_one(square, control, tmp_path):
     events = [
         {"at": "0.2 s", "set": {"link.inputs.up": [1, 0, 1, 1]}},
         {"at": "0.4 s", "set": {"link.inputs.up": 1}},
     ]
     talk = {"count": 6, "rounds": 3, "every": "50 ms"}
-    keys = {"flows": "all", "message_lifetime": "0.1 s", "message_bytes": 8, "burstiness": 1}
+    keys = {"flows": "all", "message_lifetime": "0.1 s", "message_bytes": 8, "flow_spread_share": 1}
     scenario = square(control, {"doppler_hz": 300, "tones": 2}, "0.6 s", events=events, talk=talk, **keys)
     scenario["components"]["plant"]["every"] = "25 ms"
     unbroken = cosim.run(scenario)
@@ -181,16 +181,16 @@ def test_a_slot_of_many_coherence_times_gives_the_ergodic_rate(chain):
     assert rates.std() < 0.05 * rates.mean()
 
 
-@pytest.mark.parametrize("mode", ["offline", "online"])
-def test_control_traffic_crosses_a_mesh_whose_slots_are_much_longer_than_its_fading(square, mode):
-    control = {"mode": mode} | ({"iterations": 4000} if mode == "offline" else {})
+@pytest.mark.parametrize("method", ["offline", "online"])
+def test_control_traffic_crosses_a_mesh_whose_slots_are_much_longer_than_its_fading(square, method):
+    control = {"method": method} | ({"iterations": 4000} if method == "offline" else {})
     scenario = square(
         control, {"doppler_hz": 10}, "1 h", "5 s", talk={"count": 12, "rounds": 5}, message_lifetime="60 s"
     )
     recording = cosim.run(scenario)
     summary = recording.summary["link"]
     assert summary["lost"] < 0.02 * summary["sent"]
-    assert summary["mean_delay_s"] < 1
+    assert summary["delay_mean_s"] < 1
     assert recording["centre.through"].iloc[50:].to_numpy().mean() > 0.99
 
 
@@ -219,7 +219,7 @@ def test_negotiations_lose_about_as_much_as_messages_do(square):
         ({"control.every": "4 ms"}, "every.*differs"),
         ({"control.controls": "air"}, "controls"),
         ({"control.via": "link"}, "cannot carry the commands"),
-        ({"control.iterations": 1000}, 'only with mode = "offline"'),
+        ({"control.iterations": 1000}, 'only with method = "offline"'),
     ],
 )
 def test_bad_input_is_refused_before_the_run(square, settings, words):

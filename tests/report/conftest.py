@@ -53,7 +53,7 @@ DISTRICT = {
         | {"inputs": {"p_set_kw": 30}},
         "ev": {"type": "ev_chargers", "feeder": "feeder", "count": 12, "arrivals": {"model": "residential"}},
         "air": {"type": "fading_channel", "count": 3},
-        "radio": {"type": "link", "channel": "air", "min_gain_db": -5},
+        "radio": {"type": "link", "channel": "air", "gain_min_db": -5},
         "rule": {"type": "volt_var", "controls": "pv", "via": "radio"},
     },
     "events": [{"at": "3 h", "set": {"feeder.switches.671-692": "open"}}],
