@@ -6,6 +6,7 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
+from ..kernels import dot
 from .dispatch import Dispatch, Limits
 from .requests import Flags, Floats, Ints
 from .valley import Exchange
@@ -133,7 +134,7 @@ def _clip(values: NDArray[np.complex128], radius: Floats) -> NDArray[np.complex1
     return clipped
 
 
-@njit(cache=True, fastmath={"reassoc", "nsz", "nnan", "contract"})
+@njit(cache=True)
 def _fill_places(
     target_kw: Floats,
     place: Ints,
@@ -152,7 +153,7 @@ def _fill_places(
     lower: there a further kWh costs what going without it does. `power_kw` is cars by slots, `sums_kw` slots by places.
     """
     slots = len(hours)
-    ground = np.empty(slots)
+    ground, taken, free = np.empty(slots), np.empty(slots), np.empty(slots)
     for car in range(len(place)):
         if not heard[car]:
             continue
@@ -163,11 +164,11 @@ def _fill_places(
             low = min(low, ground[slot])
         level, bracketed = min(max(levels[car], low), high), False
         for _ in range(100):
-            short, width = need_kwh[car], 0.0
             for slot in range(slots):
                 depth = level - ground[slot]
-                short -= hours[slot] * min(max(depth, 0.0), most[slot])
-                width += hours[slot] * ((depth > 0.0) & (depth < most[slot]))
+                taken[slot] = min(max(depth, 0.0), most[slot])
+                free[slot] = (depth > 0.0) & (depth < most[slot])
+            short, width = need_kwh[car] - dot(hours, taken), dot(hours, free)
             if abs(short) <= 1e-10 or (short > 0.0 and level >= top) or high - low <= 1e-14 * abs(level):
                 break
             if short > 0.0:
@@ -178,6 +179,6 @@ def _fill_places(
             level = newton if low < newton < high else (low + high) / 2 if bracketed else top
         levels[car] = level
         for slot in range(slots):
-            taken = min(max(level - ground[slot], 0.0), most[slot])
-            sums_kw[slot, column] += taken - power[slot]
-            power[slot] = taken
+            new = min(max(level - ground[slot], 0.0), most[slot])
+            sums_kw[slot, column] += new - power[slot]
+            power[slot] = new

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from ..kernels import dot
 from .allocator import sort_by
 from .requests import Flags, Floats, Ints, Requests
 
 _BLOCK = 512  # cars at a time, so that their numbers stay in the first-level cache however large the fleet
-_SIMD = {"reassoc", "nsz", "nnan", "contract"}
 
 
-@njit(cache=True, fastmath=_SIMD)
+@njit(cache=True)
 def fill_greedily(cars: Requests, ranking: Ints, total_kwh: Floats, weight: float, plan_kwh: Floats) -> None:
     """Let each car take all it can in the best-ranked slots until its need is met.
 
@@ -21,14 +21,15 @@ def fill_greedily(cars: Requests, ranking: Ints, total_kwh: Floats, weight: floa
     """
     for slot in range(len(total_kwh)):
         total_kwh[slot] = 0.0
-    left, taken = np.empty(_BLOCK), np.empty(_BLOCK)
+    left, taken, ones = np.empty(_BLOCK), np.empty(_BLOCK), np.ones(_BLOCK)
     for first in range(0, len(cars.need_kwh), _BLOCK):
         last = first + _BLOCK
         arrival, departure, power = cars.arrival_h[first:last], cars.departure_h[first:last], cars.max_kw[first:last]
+        counted = ones[: len(power)]
         for car in range(len(power)):
             left[car] = cars.need_kwh[first + car]
         for slot in ranking:
-            begin, end, total = cars.edges_h[slot], cars.edges_h[slot + 1], 0.0
+            begin, end = cars.edges_h[slot], cars.edges_h[slot + 1]
             for car in range(len(power)):
                 # Plain comparisons compile to vector instructions; min and max do not.
                 until = departure[car] if departure[car] < end else end
@@ -37,8 +38,7 @@ def fill_greedily(cars: Requests, ranking: Ints, total_kwh: Floats, weight: floa
                 kwh = room if room < left[car] else left[car]
                 taken[car] = kwh
                 left[car] -= kwh
-                total += kwh
-            total_kwh[slot] += total
+            total_kwh[slot] += dot(counted, taken)
             if weight != 0.0:
                 _add(plan_kwh[slot, first:last], weight, taken)
 
@@ -54,15 +54,7 @@ class Answers(NamedTuple):
     r: Floats
 
 
-@njit(cache=True, fastmath=_SIMD)
-def _dot(a: Floats, b: Floats) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
-
-
-@njit(cache=True, fastmath=_SIMD)
+@njit(cache=True)
 def _add(target: Floats, factor: float, source: Floats) -> None:
     for i in range(len(target)):
         target[i] += factor * source[i]
@@ -75,15 +67,15 @@ def _factor(kept: Answers, row: int, root: Floats, origin: Floats, border: float
     for slot in range(len(root)):
         new[slot] = root[slot] * (kept.totals_kwh[row, slot] - origin[slot])
     new[-1] = border
-    before = _dot(new, new)
+    before = dot(new, new)
     for i in range(row):
         kept.r[row, i] = 0.0
     for _ in range(2):  # Gram-Schmidt needs a second pass to stay orthogonal
         for i in range(row):
-            along = _dot(kept.q[i], new)
+            along = dot(kept.q[i], new)
             kept.r[row, i] += along
             _add(new, -along, kept.q[i])
-    after = _dot(new, new)
+    after = dot(new, new)
     if after <= 1e-24 * before:
         return False
     kept.r[row, row] = np.sqrt(after)
@@ -120,7 +112,7 @@ def _reweight(kept: Answers, size: int, offset: Floats, border: float) -> int:
     while True:
         along, norm = border, 0.0
         for i in range(size):
-            best[i] = -_dot(offset, kept.q[i])
+            best[i] = -dot(offset, kept.q[i])
             along -= best[i] * kept.q[i, -1]
             norm += kept.q[i, -1] ** 2
         for i in range(size):
@@ -233,7 +225,7 @@ def stepped_rounds(
         mask[car] = 1.0
     for slot in range(slots):
         hours[slot] = cars.edges_h[slot + 1] - cars.edges_h[slot]
-        power[slot] = _dot(mask, plan_kwh[slot]) / hours[slot]
+        power[slot] = dot(mask, plan_kwh[slot]) / hours[slot]
         ranking[slot] = slot
     gap = np.inf
     for k in range(len(steps)):
@@ -249,8 +241,8 @@ def stepped_rounds(
         sort_by(gradient, ranking)
         fill_greedily(answering, ranking, move, np.float64(0.0), plan_kwh)
         for slot in range(slots):
-            move[slot] -= _dot(mask, plan_kwh[slot])
-        gap = -_dot(gradient, move) * count / present
+            move[slot] -= dot(mask, plan_kwh[slot])
+        gap = -dot(gradient, move) * count / present
         done = True
         for car in range(count):
             settled[car] = gap <= enough and (settled[car] or heard[k, car])

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ..kernels import compiled
 from .network import CapacitorControl, Complexes, Indices, Records, Regulator, Sensor
 from .power_flow import conductor_current
 from .solver import Solver
-from .sparse_lu import compiled
 
 _PICKS = {"max": -1, "min": -2, "avg": -3, "same": -4}
 _SENSOR = np.dtype(

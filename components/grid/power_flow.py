@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from ..kernels import add_product, compiled
 from .network import (
     CONSUMER,
     CURRENT,
@@ -30,7 +31,7 @@ from .network import (
     Indices,
     Records,
 )
-from .sparse_lu import compiled, substitute
+from .sparse_lu import substitute
 
 # What the iteration keeps for each load.
 DRAW = np.dtype([("y0", "c16"), ("power", "c16"), ("u", "c16"), ("current", "c16"), ("moved", "f8")], align=True)
@@ -134,7 +135,7 @@ def iterate(
         v[pivots[k].node] = 0.0
     substitute(updates, backward, len(updates), v)
     for k in range(len(loads)):
-        draws[k].current += draws[k].y0 * draws[k].u
+        draws[k].current = add_product(draws[k].current, draws[k].y0, draws[k].u)
     return iterations if converged else -iterations
 
 

@@ -3,14 +3,13 @@
 import math
 from functools import lru_cache
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from ..kernels import add_product, compiled
 from .network import Complexes, Floats, Indices, Mask, Network, Records
 from .power_flow import GENERATION_KW, LOAD_KW, LOSS_KW, SOURCE_KW, UNSERVED_KW, conductor_current
 from .solver import Solver
-from .sparse_lu import compiled
 
 Compact = NDArray[np.uint32]  # as an index, it needs no test for a negative value
 _UNSEEN = 1e300
@@ -20,11 +19,8 @@ PRESENT, HIGHEST, INTEGRAL = range(3)
 NEGATED_V_MIN, V_MAX, OUTSIDE, SQUARED_ERROR, UNBALANCE, LOADING, OVERLOADED, DIVERGED = range(8)
 LOWEST_NODE, HIGHEST_NODE, POWERS = range(8, 11)
 
-# These see only solutions that have converged, so every value is finite and their sums may be vectorised.
-vectorised = numba.njit(cache=True, error_model="numpy", fastmath=True)
 
-
-@vectorised
+@compiled
 def read_voltages(
     v: Complexes, watched: Floats, low: float, high: float, triples: Compact, v_pu: Floats, tally: Floats
 ) -> None:
@@ -57,29 +53,29 @@ def read_voltages(
     figures[UNBALANCE] = 100 * math.sqrt(worst)
 
 
-@vectorised
+@compiled
 def read_loading(
     v: Complexes, weights: Complexes, nodes: Compact, rows: Compact, loading: Floats, tally: Floats
 ) -> None:
     """Each row (a branch, and a number of terms) sums `weights * v[nodes]`; a branch's loading is its largest sum."""
     for branch in range(len(loading)):
         loading[branch] = 0.0
-    term = np.uint64(0)
+    term, worst = np.uint64(0), 0.0
     for k in range(len(rows)):
         current, last = 0j, term + rows[k, 1]
         while term < last:
-            current += weights[term] * v[nodes[term]]
+            current = add_product(current, weights[term], v[nodes[term]])
             term += np.uint64(1)
-        loading[rows[k, 0]] = max(loading[rows[k, 0]], current.real**2 + current.imag**2)
-    worst, overloaded = 0.0, 0.0
+        square = current.real**2 + current.imag**2
+        loading[rows[k, 0]], worst = max(loading[rows[k, 0]], square), max(worst, square)
+    overloaded = 0
     for branch in range(len(loading)):
-        percent = loading[branch] = math.sqrt(loading[branch])
-        worst = max(worst, percent)
-        overloaded += 1.0 if percent > 100.0 else 0.0
-    tally[PRESENT, LOADING], tally[PRESENT, OVERLOADED] = worst, overloaded
+        loading[branch] = math.sqrt(loading[branch])
+        overloaded += loading[branch] > 100.0
+    tally[PRESENT, LOADING], tally[PRESENT, OVERLOADED] = math.sqrt(worst), overloaded
 
 
-@vectorised
+@compiled
 def read_devices(v: Complexes, ends: Compact, weights: Floats, v_pu: Floats) -> None:
     """Each row of `ends` is a device and two nodes; its voltage is the weighted sum of those between its nodes."""
     for device in range(len(v_pu)):

@@ -8,14 +8,12 @@ network is checked against its own solver when it is read.
 import heapq
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 
+from ..kernels import add_product, compiled
 from .network import Complexes, Indices, Mask, Records
 
 UPDATE = np.dtype([("row", "u4"), ("column", "u4"), ("value", "c16")], align=True)
-
-compiled = numba.njit(cache=True, error_model="numpy", fastmath={"contract"})
 
 
 def elimination_order(neighbours: list[set[int]], loaded: Mask) -> list[int]:
@@ -130,7 +128,7 @@ def factorise(
             entry = x[above]
             lu[slot] = entry * lu[diagonal[above]]
             for other in range(diagonal[above] + 1, starts[above + 1]):
-                x[columns[other]] -= entry * lu[other]
+                x[columns[other]] = add_product(x[columns[other]], -entry, lu[other])
         pivot = x[row]
         if abs(pivot.real) + abs(pivot.imag) <= 4e-16 * size:
             # A dead node, or a section with no path at all to ground: tie it there, which draws no current.
@@ -145,4 +143,4 @@ def factorise(
 def substitute(updates: Records, first: int, last: int, x: Complexes) -> None:
     for k in range(np.uint64(first), np.uint64(last)):
         update = updates[k]
-        x[update.row] -= update.value * x[update.column]
+        x[update.row] = add_product(x[update.row], -update.value, x[update.column])

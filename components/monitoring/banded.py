@@ -6,13 +6,12 @@ push to 1e9.
 
 import math
 
-import numba
 import numpy as np
 
 from .arrays import Floats, Indices, compiled
 
 
-@numba.njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc"})
+@compiled
 def triangulate(
     band: Floats, first: Indices, order: Indices, weights: Floats, target: Floats, damping: float, size: int
 ) -> tuple[Floats, Floats]:

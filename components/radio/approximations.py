@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from numba import njit
 
+from ..kernels import dot
 from .allocation import interference, objective
 from .arrays import Floats
 
@@ -22,7 +23,7 @@ SILENT = 1e-10
 _NEGLIGIBLE = 1e-30  # keeps shrinking powers out of the subnormal range, where arithmetic is very slow
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@njit(cache=True, error_model="numpy")
 def _climb_logarithmic(
     coupling: Floats, reward: Floats, weight: Floats, price: Floats, cap: Floats, power: Floats, steps: int
 ) -> None:
@@ -33,12 +34,12 @@ def _climb_logarithmic(
         for link in range(size):
             cost[link] = price[link]
         for link in range(size):
-            noise = 1.0
+            # A link's own signal is no interference, so it is left out of both sums.
+            own_power, own_cost, power[link] = power[link], cost[link], 0.0
+            share = weight[link] / (1.0 + dot(power, coupling[link]))
             for other in range(size):
-                noise += coupling[link, other] * power[other] if other != link else 0.0
-            share = weight[link] / noise
-            for other in range(size):
-                cost[other] += share * coupling[link, other] if other != link else 0.0
+                cost[other] += share * coupling[link, other]
+            power[link], cost[link] = own_power, own_cost
         moved = False
         for link in range(size):
             wanted = cap[link] if reward[link] > cost[link] * cap[link] else reward[link] / max(cost[link], 1e-300)
