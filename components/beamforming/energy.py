@@ -40,7 +40,7 @@ class Outlook:
     bills: list[WorstCase]
     storage: Storage | None = None
     stored_kwh: Floats | None = None
-    discharge_share: float = 1.0
+    discharge_max_share: float = 1.0
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -69,7 +69,12 @@ def _batteries(outlook: Outlook) -> tuple[Any, list[Any]]:
         return cp.Constant(np.zeros(outlook.shape)), []
     charge, discharge = cp.Variable(outlook.shape), cp.Variable(outlook.shape)
     _, constraints = storage_constraints(
-        outlook.storage, outlook.hours, charge, discharge, outlook.stored_kwh, discharge_share=outlook.discharge_share
+        outlook.storage,
+        outlook.hours,
+        charge,
+        discharge,
+        outlook.stored_kwh,
+        discharge_max_share=outlook.discharge_max_share,
     )
     return charge - discharge, constraints
 

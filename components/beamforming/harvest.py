@@ -38,21 +38,21 @@ def harvest_sets(
         return [exactly(own, spans) for own in mean]
     if uncertainty == "ellipsoid":
         by_station = samples.transpose(1, 0, 2)
-        return [[enclosing_ellipsoid(own[:, span], forecast.coverage) for span in spans] for own in by_station]
-    tails = (1.0 - forecast.coverage) / 2.0, (1.0 + forecast.coverage) / 2.0
+        return [[enclosing_ellipsoid(own[:, span], forecast.coverage_share) for span in spans] for own in by_station]
+    tails = (1.0 - forecast.coverage_share) / 2.0, (1.0 + forecast.coverage_share) / 2.0
     low, high = forecast.bounds(edges) if forecast.bounded else np.quantile(samples, tails, axis=0)
     hours, sets = (edges[1] - edges[0]) / HOUR, []
     for span in spans:
         sums = np.array([low[:, span].sum(axis=1), high[:, span].sum(axis=1)])
         totals = sums.copy() if forecast.bounded else np.clip(np.quantile(samples[..., span].sum(2), tails, 0), *sums)
         whole = (span.stop - span.start) / span_slots
-        for side, key in enumerate(("total_low_kwh", "total_high_kwh")):
+        for side, key in enumerate(("total_min_kwh", "total_max_kwh")):
             if getattr(forecast, key) is not None:
                 totals[side] = forecast.each(key) * whole / hours
         if whole == 1.0 and (np.maximum(totals[0], sums[0]) > np.minimum(totals[1], sums[1]) * (1 + 1e-9)).any():
             raise InputError(
                 f"no harvest from {hour(forecast, edges[span.start])} meets both the bounds of '{forecast.name}' and "
-                "its totals; change its total_low_kwh or total_high_kwh"
+                "its totals; change its total_min_kwh or total_max_kwh"
             )
         least, most = np.sort(np.clip(totals, *sums), axis=0)
         sets.append([Polytope(low[[i], span], high[[i], span], least[i], most[i]) for i in range(len(low))])

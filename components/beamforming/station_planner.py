@@ -23,7 +23,17 @@ from .stations import BaseStations
 
 _Time = Annotated[Duration, Field(gt=0)]
 _DUAL_KEYS = ("tolerance", "max_rounds", "compare_central")
-_PLAN_KEYS = ("harvest", "uncertainty", "method", "slot", "horizon", "replan", "span", "discharge_share", *_DUAL_KEYS)
+_PLAN_KEYS = (
+    "harvest",
+    "uncertainty",
+    "method",
+    "slot",
+    "horizon",
+    "replan",
+    "span",
+    "discharge_max_share",
+    *_DUAL_KEYS,
+)
 
 
 class StationPlanner(Controller):
@@ -43,7 +53,7 @@ class StationPlanner(Controller):
     """The `forecast` of the wind or solar fleet that has a device at each station."""
     uncertainty: Uncertainty = "polytope"
     """Plan for the dearest harvest within the forecast's bounds and totals, for the dearest in an ellipsoid that
-    holds its `coverage` of the samples, or for its mean."""
+    holds its `coverage_share` of the samples, or for its mean."""
     method: Literal["central", "dual"] = "central"
     """Solve one program, or let beams, batteries and trades answer prices separately."""
     slot: _Time = 3600.0
@@ -54,7 +64,7 @@ class StationPlanner(Controller):
     """The time between plans; by default one slot."""
     span: _Time | None = None
     """Each stretch of this length has an uncertainty set of its own; by default the horizon. At most 12 slots."""
-    discharge_share: Annotated[float, Field(gt=0, le=1)] = 1.0
+    discharge_max_share: Annotated[float, Field(gt=0, le=1)] = 1.0
     """The share of its stored energy that a battery may use in one slot."""
     tolerance: Annotated[float, Field(ge=1e-5, lt=1)] = 0.002
     """With "dual", stop once the cost is within this share of its lower bound."""
@@ -137,7 +147,7 @@ class StationPlanner(Controller):
         else:
             self._check_harvest(self._forecast)
         if self._storage is None:
-            self._refuse(("discharge_share",), "without a battery")
+            self._refuse(("discharge_max_share",), "without a battery")
         if self.method != "dual":
             self._refuse(_DUAL_KEYS, 'with method = "central"')
         self._slot_ns = round(self.slot * SECOND)
@@ -156,7 +166,7 @@ class StationPlanner(Controller):
         self._check_sites(forecast, "harvest")
         if not forecast.fleet.generates:
             self.problem("harvest", f"'{forecast.name}' is of a load; name the forecast of a wind_farm or a solar")
-        for key in ("total_low_kwh", "total_high_kwh"):
+        for key in ("total_min_kwh", "total_max_kwh"):
             if isinstance(getattr(forecast, key), float) and len(self.labels) > 1:
                 self.problem("harvest", f"each station has its own bill, so give {forecast.name}.{key} for each")
 
@@ -231,7 +241,7 @@ class StationPlanner(Controller):
             self._bills(self._edges(start_ns)),
             self._storage,
             stored,
-            self.discharge_share,
+            self.discharge_max_share,
         )
         try:
             exact = central(outlook) if self.method == "central" or self.compare_central else None

@@ -2,7 +2,7 @@
 
 Each round adds one cut under each term (the cuts are disaggregated), and tries the point that minimises
 
-    sum over terms of (the highest of its cuts) + weight / 2 |x - centre|^2,   within low <= x <= high.
+    sum over terms of (the highest of its cuts) + weight / 2 |x - center|^2,   within low <= x <= high.
 
 The centre moves there if the true decrease is a tenth of the predicted one. Cutting planes have no weight.
 """
@@ -69,24 +69,24 @@ def descend(
     widened in place between rounds. `cuts` from an earlier search stay valid under another tilt.
     """
     cuts = Cuts() if cuts is None else cuts
-    tilt, centre = np.broadcast_to(tilt, start.shape), np.clip(start, low, high)
-    values = cuts.add(oracle, centre)
+    tilt, center = np.broadcast_to(tilt, start.shape), np.clip(start, low, high)
+    values = cuts.add(oracle, center)
     steepest = max(float(np.abs(cuts.slopes[-1]).max()), float(np.abs(tilt).max())) or 1.0
     weight = 1.0 if proximal else 0.0
     while True:
         # Measured from the centre, in units of the first step, the master problem keeps its digits for the decrease.
         slopes = np.array(cuts.slopes)
-        below = np.maximum(values - np.array(cuts.offsets) - slopes @ centre, 0.0) / (steepest * reach)
-        box = (low - centre) / reach, (high - centre) / reach
+        below = np.maximum(values - np.array(cuts.offsets) - slopes @ center, 0.0) / (steepest * reach)
+        box = (low - center) / reach, (high - center) / reach
         step, shares = _master(slopes / steepest, below, tilt / steepest, weight, *box)
         model = (slopes @ step / steepest - below).max(axis=0).sum() + tilt @ step / steepest
         predicted = max(-float(model) * steepest * reach, 0.0)
-        yield Round(centre, float(values.sum() + tilt @ centre), predicted, shares)
-        trial = np.clip(centre + reach * step, low, high)
+        yield Round(center, float(values.sum() + tilt @ center), predicted, shares)
+        trial = np.clip(center + reach * step, low, high)
         found = cuts.add(oracle, trial)
-        gained = float((values - found).sum() + tilt @ (centre - trial))
+        gained = float((values - found).sum() + tilt @ (center - trial))
         if gained > (0.1 * predicted if proximal else 0.0):
-            centre, values = trial, found
+            center, values = trial, found
         if proximal and gained >= 0.5 * predicted:
             weight = max(weight / 2.0, 1e-6)
         elif proximal and gained < -predicted:

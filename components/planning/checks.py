@@ -118,7 +118,7 @@ def describe(portfolio: Portfolio, edges: Times, broken: list[Violation]) -> str
     if first.kind == "line":
         assert model is not None
         what = (
-            f"line {model.branches[np.flatnonzero(np.isfinite(model.limit_kw))[first.row]]} is {amount} over its limit"
+            f"line {model.branches[np.flatnonzero(np.isfinite(model.p_max_kw))[first.row]]} is {amount} over its limit"
         )
     elif first.kind == "reserve":
         what = f"the spinning reserve is {amount} short of reserve_kw"

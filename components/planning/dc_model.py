@@ -63,7 +63,7 @@ class DcModel:
     incidence: Any
     flow_matrix: Any
     shift_kw: Floats
-    limit_kw: Floats
+    p_max_kw: Floats
     reference: Indices
     reference_angle: Floats
     load_kw: Floats
@@ -94,7 +94,7 @@ def _names(pairs: list[tuple[str, str]]) -> list[str]:
     return names
 
 
-def from_lines(pairs: list[tuple[str, str]], reactance_pu: Floats, limit_kw: Floats) -> DcModel:
+def from_lines(pairs: list[tuple[str, str]], reactance_pu: Floats, p_max_kw: Floats) -> DcModel:
     """A network of these lines, with reactances on a base of 100 MVA. The first bus named is the reference."""
     from scipy.sparse.csgraph import connected_components
 
@@ -106,7 +106,7 @@ def from_lines(pairs: list[tuple[str, str]], reactance_pu: Floats, limit_kw: Flo
         raise ValueError(f"no path leads from bus {pairs[0][0]} to bus {list(buses)[island.argmax()]}; add a line")
     none, reference = np.zeros(len(buses)), (np.zeros(1, np.intp), np.zeros(1))
     shift, units = np.zeros(len(ends)), Generators.joined([])
-    return DcModel(buses, _names(pairs), incidence, flows, shift, limit_kw, *reference, none, none, units, [])
+    return DcModel(buses, _names(pairs), incidence, flows, shift, p_max_kw, *reference, none, none, units, [])
 
 
 def from_pandapower(net: Any) -> DcModel:

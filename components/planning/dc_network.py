@@ -15,7 +15,7 @@ from ..grid.network import ModelError
 from .arrays import Indices
 from .dc_model import DcModel, from_lines, from_pandapower
 
-_TOTALS = ("cost", "generated_kwh", "shortfall_kwh", "surplus_kwh", "overloaded_minutes")
+_TOTALS = ("cost", "produced_kwh", "shortfall_kwh", "surplus_kwh", "overloaded_minutes")
 
 
 class Line(BaseModel):
@@ -27,7 +27,7 @@ class Line(BaseModel):
     """The two buses, by name or number."""
     reactance_pu: Annotated[float, Field(gt=0, allow_inf_nan=False)]
     """The reactance, on 100 MVA."""
-    limit_kw: Annotated[float, Field(gt=0)] = np.inf
+    p_max_kw: Annotated[float, Field(gt=0)] = np.inf
     """The most power in either direction."""
 
 
@@ -40,7 +40,7 @@ class DcNetwork(Component):
     network: str | None = None
     """The name of a case in `pandapower.networks`, such as "case30", or a file saved by `pandapower.to_json`."""
     lines: Annotated[list[Line], Field(min_length=1)] | None = None
-    """In place of a case: tables like `{ buses = [1, 2], reactance_pu = 0.2, limit_kw = 50e3 }`, on 100 MVA."""
+    """In place of a case: tables like `{ buses = [1, 2], reactance_pu = 0.2, p_max_kw = 50e3 }`, on 100 MVA."""
     devices: str | list[str] = []
     """The fleets on the network."""
     capacity_scale: Annotated[float, Field(gt=0, allow_inf_nan=False)] = 1.0
@@ -83,7 +83,7 @@ class DcNetwork(Component):
         try:
             if self.lines is not None:
                 pairs = [(str(line.buses[0]).lower(), str(line.buses[1]).lower()) for line in self.lines]
-                return from_lines(pairs, *np.array([(line.reactance_pu, line.limit_kw) for line in self.lines]).T)
+                return from_lines(pairs, *np.array([(line.reactance_pu, line.p_max_kw) for line in self.lines]).T)
             from ..grid.pandapower_files import open_network
 
             name = str(self.network)
@@ -121,7 +121,7 @@ class DcNetwork(Component):
         angles[model.reference] = model.reference_angle
         angles[self._free] = self._factors.solve((injected - self._held)[self._free])
         self.flow_kw = model.flow_matrix @ angles + model.shift_kw
-        self.loading_pct = loading = 100.0 * (np.abs(self.flow_kw) / model.limit_kw).max()
+        self.loading_pct = loading = 100.0 * (np.abs(self.flow_kw) / model.p_max_kw).max()
         self.imbalance_kw = lacking = -injected.sum()
         self.books[1, 3:] = max(lacking, 0.0), max(-lacking, 0.0), 60.0 * (loading > 100.0 + 1e-4)
 
@@ -129,7 +129,7 @@ class DcNetwork(Component):
         self._end = now
 
     def facts(self) -> Mapping[str, object]:
-        return {"limited": bool(np.isfinite(self.model.limit_kw).any())}
+        return {"limited": bool(np.isfinite(self.model.p_max_kw).any())}
 
     def summary(self) -> Mapping[str, float]:
         closed = self.books[0, 1:] + self.books[1, 1:] * (self._end - self.books[0, 0]) / 3600.0

@@ -164,7 +164,7 @@ class Batteries(Flexible):
     floor_kwh: Floats
     allowed: Flags
     hours: float
-    discharge_share: float = 1.0
+    discharge_max_share: float = 1.0
     per_row = ("table", "initial_kwh", "floor_kwh", "allowed")
 
     @classmethod
@@ -177,7 +177,7 @@ class Batteries(Flexible):
         final_kwh: Floats,
         usable: Flags,
         hours: float,
-        discharge_share: float = 1.0,
+        discharge_max_share: float = 1.0,
     ) -> Batteries:
         """Batteries that may work in the `usable` slots, and end the last with `final_kwh` or as near as they can."""
         each, floor = np.arange(len(node)), np.where(usable, storage.empty_kwh[:, None], 0.0)
@@ -193,7 +193,7 @@ class Batteries(Flexible):
             floor_kwh=floor,
             allowed=np.tile(usable, 2),
             hours=hours,
-            discharge_share=discharge_share,
+            discharge_max_share=discharge_max_share,
         )
         return replace(free, floor_kwh=np.minimum(floor, free.energy(free.limits()[1])))
 

@@ -22,7 +22,7 @@ from .slots import ahead, by_slot, hour, inside_run, padded
 _SUBSTEPS = 4
 _CHUNK = 2**20
 _KEYS = {"given": ("error_kw", "error_time"), "history": ("history", "lookback", "cycle")}
-_GIVEN = ("expected_kw", "low_kw", "high_kw")
+_GIVEN = ("expected_kw", "p_min_kw", "p_max_kw")
 
 
 class Drawn(NamedTuple):
@@ -53,16 +53,16 @@ class Forecast(Component):
     """How much of that history counts."""
     cycle: Duration = 86_400.0
     """Moments are alike if a whole number of these apart. With 0, all are."""
-    coverage: Annotated[float, Field(gt=0, le=1)] = 0.9
+    coverage_share: Annotated[float, Field(gt=0, le=1)] = 0.9
     """Bounds that are not given hold this share of the samples."""
-    total_low_kwh: PerDevice | None = None
+    total_min_kwh: PerDevice | None = None
     """For a worst case, the least energy in each span of a plan: one value for the whole fleet, or one each."""
-    total_high_kwh: PerDevice | None = None
+    total_max_kwh: PerDevice | None = None
     """The most, likewise."""
 
     expected_kw = Input("kW", 0.0, forecast=True, doc='With "given", each mean; by default midway between the bounds.')
-    low_kw = Input("kW", 0.0, forecast=True, doc='With "given", each lower bound.')
-    high_kw = Input("kW", 0.0, forecast=True, doc='With "given", each upper bound.')
+    p_min_kw = Input("kW", 0.0, forecast=True, doc='With "given", each lower bound.')
+    p_max_kw = Input("kW", 0.0, forecast=True, doc='With "given", each upper bound.')
 
     def setup(self) -> None:
         self.fleet = fleet = self.component(self.of, GridDevice, key="of")
@@ -77,12 +77,12 @@ class Forecast(Component):
             unused += [f"inputs.{port}" for port in _GIVEN if method == "given" and self.wired(port)]
             for key in unused if method != self.method else ():
                 self.problem(key, f'is for method = "{method}"; remove it')
-        self.bounded = self.wired("low_kw") and self.wired("high_kw")
+        self.bounded = self.wired("p_min_kw") and self.wired("p_max_kw")
         self._error_kw = self.each("error_kw", 0.0)
         if self.method == "given" and not self.bounded and not self.wired("expected_kw"):
-            raise InputError("missing; give it, or both inputs.low_kw and inputs.high_kw", key="inputs.expected_kw")
-        if self.wired("low_kw") != self.wired("high_kw"):
-            raise InputError("inputs.low_kw and inputs.high_kw go together; give both")
+            raise InputError("missing; give it, or both inputs.p_min_kw and inputs.p_max_kw", key="inputs.expected_kw")
+        if self.wired("p_min_kw") != self.wired("p_max_kw"):
+            raise InputError("inputs.p_min_kw and inputs.p_max_kw go together; give both")
         modelled = isinstance(fleet, Load) or (isinstance(fleet, WindFarm) and fleet.mean_speed_m_per_s is not None)
         if self.method == "model" and not modelled:
             raise InputError(f"""'{self.of}' has no model to draw from; use "history" or "given\"""", key="method")
@@ -111,8 +111,8 @@ class Forecast(Component):
     def initialize(self) -> None:
         for first in range(0, self.clock.duration_ns if self.bounded else 0, 1000 * HOUR):
             edges = inside_run(self, first + np.arange(1001) * HOUR)
-            if (crossed := (self.future("low_kw", edges) > self.future("high_kw", edges)).any(axis=1)).any():
-                raise InputError(f"is above high_kw at {hour(self, edges[crossed.argmax()])}", key="inputs.low_kw")
+            if (crossed := (self.future("p_min_kw", edges) > self.future("p_max_kw", edges)).any(axis=1)).any():
+                raise InputError(f"is above p_max_kw at {hour(self, edges[crossed.argmax()])}", key="inputs.p_min_kw")
 
     def advance(self, now: float) -> None:
         """A forecast is made when a planner asks for it."""
@@ -136,7 +136,7 @@ class Forecast(Component):
             outcomes = np.clip(sample(min(size, count - first)), self._floor(), self.most_kw[:, None])
             total += outcomes.sum(axis=0)
             parts.append(gather @ outcomes)
-        mean = self._centre(inside) if self.method == "given" else total / count
+        mean = self._center(inside) if self.method == "given" else total / count
         return Drawn(padded(mean, edges), padded(np.concatenate(parts), edges))
 
     def _floor(self) -> float:
@@ -147,21 +147,21 @@ class Forecast(Component):
 
     def bounds(self, edges: Times) -> tuple[Floats, Floats]:
         """The given bounds, as devices x slots."""
-        return ahead(self, "low_kw", edges), ahead(self, "high_kw", edges)
+        return ahead(self, "p_min_kw", edges), ahead(self, "p_max_kw", edges)
 
-    def _centre(self, edges: Times) -> Floats:
+    def _center(self, edges: Times) -> Floats:
         return ahead(self, "expected_kw", edges) if self.wired("expected_kw") else np.mean(self.bounds(edges), axis=0)
 
     def _given(self, edges: Times, slot_ns: int, rng: np.random.Generator) -> Callable[[int], Floats]:
-        centre = self._centre(edges)
-        low, high = self.bounds(edges) if self.bounded else (np.full(centre.shape, -np.inf), np.inf)
+        center = self._center(edges)
+        low, high = self.bounds(edges) if self.bounded else (np.full(center.shape, -np.inf), np.inf)
         if self.bounded and not self._error_kw.any():
-            return lambda count: rng.uniform(low, high, (count, *centre.shape))
+            return lambda count: rng.uniform(low, high, (count, *center.shape))
         memory = float(np.exp(-slot_ns / SECOND / self.error_time)) if self.error_time else 0.0
 
         def sample(count: int) -> Floats:
-            errors = wandering(rng, (count, len(centre), len(edges) - 1), memory, np.array(0.0))
-            return np.clip(centre + self._error_kw[:, None] * errors, low, high)
+            errors = wandering(rng, (count, len(center), len(edges) - 1), memory, np.array(0.0))
+            return np.clip(center + self._error_kw[:, None] * errors, low, high)
 
         return sample
 

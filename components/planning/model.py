@@ -44,7 +44,7 @@ def shape_of(problem: Problem, role: Role) -> Hashable:
     for fleet in problem.flexible if role in ("central", "elastic", "fleets") else ():
         constants: tuple[Any, ...] = (fleet.shapes, fleet.allowed.any()) if isinstance(fleet, Runs) else ()
         if isinstance(fleet, Batteries):
-            constants = fleet.table, fleet.count, fleet.discharge_share
+            constants = fleet.table, fleet.count, fleet.discharge_max_share
         fleets.append((fleet.name, *(np.asarray(each).tobytes() for each in (fleet.node, *constants))))
     trade = supply.samples.shape, supply.measure, supply.tail, supply.weight, supply.bids and supply.bids.length
     squares = supply.tariff and supply.tariff.square, supply.worst and tuple(part.stop for part in supply.worst.parts)
@@ -165,7 +165,7 @@ class Model:
                 discharge,
                 data(lambda f: f.initial_kwh, size),
                 floor_kwh=data(lambda f: f.floor_kwh, size),
-                discharge_share=fleet.discharge_share,
+                discharge_max_share=fleet.discharge_max_share,
             )
             self._constraints += [
                 *constraints,
@@ -195,8 +195,8 @@ class Model:
             held = network.reference_angle[:, None] * stiffness / self.kw @ active
             self._constraints.append(angles[network.reference] == held)
             lacking += network.incidence.T @ flows
-            if len(limited := np.flatnonzero(np.isfinite(network.limit_kw))):
-                most = np.outer(network.limit_kw[limited] / self.kw, np.ones(slots))
+            if len(limited := np.flatnonzero(np.isfinite(network.p_max_kw))):
+                most = np.outer(network.p_max_kw[limited] / self.kw, np.ones(slots))
                 most = most + self._give("line", most.shape)
                 self._constraints += [flows[limited] <= most, -flows[limited] <= most]
         self._balance = lacking - self._give("short", (nodes, slots)) + self._give("surplus", (nodes, slots)) == 0.0

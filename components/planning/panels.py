@@ -12,8 +12,8 @@ from cosim import Panel, Recording
 from .arrays import Floats
 
 _COLORS = ("#2563eb", "#ea580c", "#16a34a", "#9333ea", "#0891b2", "#ca8a04", "#db2777", "#64748b")
-_COSTS = {"planned_cost": "Planned", "sampled_mean_cost": "Mean of fresh samples", "realised_cost": "Realised"}
-_RISKS = {"sampled_risk": "On fresh samples", "realised_risk": "Realised"}
+_COSTS = {"planned_cost": "Planned", "sampled_cost_mean": "Mean of fresh samples", "realized_cost": "Realised"}
+_RISKS = {"sampled_risk": "On fresh samples", "realized_risk": "Realised"}
 
 
 def panels(recording: Recording) -> Iterator[Panel]:
@@ -44,7 +44,7 @@ def _column(number: int) -> Callable[[Floats], Floats]:
 def _plan(recording: Recording, name: str) -> Iterator[Panel]:
     facts = recording.facts[name]
     supply = Panel("Supply: plan and outcome", "kW", component=name, note="Dashed lines are the plan.", order=5.0)
-    supply.headline("Planned cost", "planned_cost", "currency").headline("Realised cost", "realised_cost", "currency")
+    supply.headline("Planned cost", "planned_cost", "currency").headline("Realised cost", "realized_cost", "currency")
     note = "Dashed lines are the plan. Batteries are positive while charging."
     demand = Panel("Flexible demand: plan and outcome", "kW", component=name, note=note, order=5.1)
     for panel, fleets in ((supply, facts["supplies"]), (demand, facts["flexible"])):

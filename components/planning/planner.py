@@ -285,7 +285,7 @@ class Planner(PlannerSettings):
                     # In a market the day-ahead payments only pass between those who take part.
                     bill = portfolio.meter.summary()
                     own.append(bill.get("real_time_cost", bill["cost"]) if portfolio.network else bill["cost"])
-                figures["realised_cost"] = sum(cost or 0.0 for cost in own)
+                figures["realized_cost"] = sum(cost or 0.0 for cost in own)
             result |= {f"{name}_{key}" if name else key: value for key, value in figures.items()}
         return result
 

@@ -194,14 +194,18 @@ class Portfolio:
                 yield from [] if jobs is None else [jobs]
                 continue
             storage = Storage.of(fleet)
-            final = fleet.initial_kwh() if planner.final_soc is None else planner.final_soc * fleet.each("capacity_kwh")
+            final = (
+                fleet.initial_kwh()
+                if planner.soc_final_min is None
+                else planner.soc_final_min * fleet.each("capacity_kwh")
+            )
             ends = (
                 np.minimum(planner.reading("energy_kwh", fleet), storage.full_kwh),
                 np.minimum(final, storage.full_kwh),
             )
             usable = np.outer(fleet.energized > 0.0, active)
             yield Batteries.of(
-                fleet.name, self.nodes_of(fleet), storage, *ends, usable, hours, planner.discharge_share
+                fleet.name, self.nodes_of(fleet), storage, *ends, usable, hours, planner.discharge_max_share
             ).merged()
 
     def _supply(self, problem: Problem, edges: Times, variant: Variant, means: list[Floats]) -> Supply:
@@ -259,9 +263,9 @@ class Portfolio:
         spans = [slice(first, min(first + length, slots)) for first in range(0, slots, length)]
         rows = [[np.zeros((1, span.stop - span.start))] * 2 + [np.zeros(1)] * 2 for span in spans]
         for forecast in self.uncertain:
-            apart = isinstance(forecast.total_low_kwh, list) or isinstance(forecast.total_high_kwh, list)
+            apart = isinstance(forecast.total_min_kwh, list) or isinstance(forecast.total_max_kwh, list)
             gather = np.eye(len(forecast.labels)) if apart else np.ones((1, len(forecast.labels)))
-            shares = (1.0 - forecast.coverage) / 2.0, (1.0 + forecast.coverage) / 2.0
+            shares = (1.0 - forecast.coverage_share) / 2.0, (1.0 + forecast.coverage_share) / 2.0
             samples = None if forecast.bounded else forecast.draw(edges, variant.samples or 2000, gather).samples
             low, high = (
                 gather @ np.array(forecast.bounds(edges)) if samples is None else np.quantile(samples, shares, 0)
@@ -274,7 +278,7 @@ class Portfolio:
                     else np.clip(np.quantile(samples[..., span].sum(2), shares, 0), *sums)
                 )
                 whole = (edges[span] < end).sum() / length
-                for side, key in enumerate(("total_low_kwh", "total_high_kwh")):
+                for side, key in enumerate(("total_min_kwh", "total_max_kwh")):
                     if getattr(forecast, key) is not None:
                         totals[side] = forecast.each(key)[: len(gather)] * whole / hours
                 if (
@@ -284,7 +288,7 @@ class Portfolio:
                     raise InputError(
                         f"no supply from {hour(forecast, edges[span.start])} meets the totals of '{forecast.name}' "
                         f"and its bounds, which add up to between {sums[0].sum() * hours:.6g} and "
-                        f"{sums[1].sum() * hours:.6g} kWh; change total_low_kwh or total_high_kwh"
+                        f"{sums[1].sum() * hours:.6g} kWh; change total_min_kwh or total_max_kwh"
                     )
                 least, most = np.sort(np.clip(totals, *sums), axis=0)
                 added = [low[:, span], high[:, span], least, most]

@@ -58,7 +58,7 @@ def foreseen(
     else:
         costs = supply.trade(plan.scheduled, plan.bid, outcomes)[:, :used].sum(axis=1) * problem.hours
         costs += plan.device_cost[:used].sum()
-        scores |= {"sampled_mean_cost": costs.mean(), "sampled_highest_cost": costs.max()}
+        scores |= {"sampled_cost_mean": costs.mean(), "sampled_cost_max": costs.max()}
     return scores
 
 
@@ -89,24 +89,24 @@ def settled(portfolio: Portfolio, kept: dict[str, Any], now_ns: int) -> Scores:
     try:
         supply, cost = portfolio.actual(past), float(kept["device_cost"] @ share)
         if portfolio.meter is None:
-            scores["realised_risk"] = _falls_short(scheduled, supply[None], kept["scale"])
+            scores["realized_risk"] = _falls_short(scheduled, supply[None], kept["scale"])
         else:
             rates = portfolio.tariff(past, True).cost(scheduled - supply - committed)
             if committed.any():
                 rates += portfolio.tariff(past, False).cost(committed)
             cost += float(rates.sum(axis=0) @ np.diff(past)) / HOUR
     except InputError:  # a source that is fed from outside keeps no past
-        return scores | {"realised_cost": np.nan, "realised_risk": np.nan}
-    return scores | {"realised_cost": cost}
+        return scores | {"realized_cost": np.nan, "realized_risk": np.nan}
+    return scores | {"realized_cost": cost}
 
 
 def figures(scores: Scores) -> dict[str, float]:
     """The figures of a summary. Those that a method or a scenario does not have are left out."""
     plans = scores.get("plans", 0.0)
-    found = {key: scores.get(key, np.nan) for key in ("planned_cost", "realised_cost")}
-    found |= {key: scores[key] for key in ("sampled_mean_cost", "sampled_highest_cost") if key in scores}
+    found = {key: scores.get(key, np.nan) for key in ("planned_cost", "realized_cost")}
+    found |= {key: scores[key] for key in ("sampled_cost_mean", "sampled_cost_max") if key in scores}
     if "sampled_risk" in scores:
-        found |= {key: scores.get(key, np.nan) / plans for key in ("sampled_risk", "realised_risk")}
+        found |= {key: scores.get(key, np.nan) / plans for key in ("sampled_risk", "realized_risk")}
         found["samples"] = int(scores["samples"])
     if "gap" in scores:
         found["rounds"] = scores.get("rounds", np.nan) / plans

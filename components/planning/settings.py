@@ -94,9 +94,9 @@ class PlannerSettings(Controller):
     aggregator_max_kw: Annotated[float, Field(gt=0)] = float("inf")
     """The most that batteries and appliances may take at one bus. If it is given, a negotiating operator knows only
     this of them; otherwise it is told the range of their power in each slot, which saves rounds."""
-    final_soc: Annotated[float, Field(ge=0, le=1)] | None = None
+    soc_final_min: Annotated[float, Field(ge=0, le=1)] | None = None
     """The least state of charge at the end of a horizon; by default each battery's at the start of the run."""
-    discharge_share: Annotated[float, Field(gt=0, le=1)] = 1.0
+    discharge_max_share: Annotated[float, Field(gt=0, le=1)] = 1.0
     """The share of its stored energy that a battery may give in one slot."""
     tolerance: _Share | None = None
     """The relative duality gap at which rounds end; by default 1e-5, and 1e-4 for "subgradient"."""

@@ -38,12 +38,12 @@ def storage_constraints(
     initial_kwh: Any,
     *,
     floor_kwh: Any = None,
-    discharge_share: float = 1.0,
+    discharge_max_share: float = 1.0,
 ) -> tuple[Any, list[Any]]:
     """Tie cvxpy expressions of charging and discharging power, as batteries x slots, to stored energy.
 
     Returns the energy at the end of each slot, and the constraints. `initial_kwh` (one per battery) and `floor_kwh`
-    (batteries x slots; by default empty) may be parameters. A slot may use `discharge_share` of what is stored.
+    (batteries x slots; by default empty) may be parameters. A slot may use `discharge_max_share` of what is stored.
 
     The model is convex, so it lets a battery charge and discharge at once. That pays only where energy has a negative
     price, and the caller must look for it there.
@@ -65,6 +65,6 @@ def storage_constraints(
         discharge_kw >= 0.0,
         discharge_kw <= storage.discharge_max_kw[:, None] + np.zeros(slots),
     ]
-    if discharge_share < 1.0:
-        constraints.append(drawn <= discharge_share * before)
+    if discharge_max_share < 1.0:
+        constraints.append(drawn <= discharge_max_share * before)
     return after, constraints

@@ -96,15 +96,15 @@ class Polytope:
 
 @dataclass(frozen=True)
 class Ellipsoid:
-    """Harvests `centre` + e with e' inv(`shape`) e <= 1."""
+    """Harvests `center` + e with e' inv(`shape`) e <= 1."""
 
-    centre: Floats
+    center: Floats
     shape: Floats
 
     def poorest(self, prices: Floats) -> Floats:
         """For each row of prices, the harvest that is worth least."""
         pull = prices @ self.shape
-        harvest: Floats = self.centre - pull / np.sqrt(np.maximum((pull * prices).sum(axis=1, keepdims=True), 1e-300))
+        harvest: Floats = self.center - pull / np.sqrt(np.maximum((pull * prices).sum(axis=1, keepdims=True), 1e-300))
         return harvest
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
@@ -112,7 +112,7 @@ class Ellipsoid:
         values, vectors = np.linalg.eigh(self.shape)
         ball = rng.standard_normal((count, len(values)))
         ball *= rng.random((count, 1)) ** (1.0 / len(values)) / np.linalg.norm(ball, axis=1, keepdims=True)
-        harvest: Floats = self.centre + (ball * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+        harvest: Floats = self.center + (ball * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
         return harvest
 
 
@@ -135,7 +135,7 @@ class WorstCase:
         if (sell > buy).any():
             raise ValueError(f"slot {np.argmax(sell > buy) + 1} sells above its buying price, which is not convex")
         self.spans, self.buy, self.sell = spans, buy, sell
-        ends = np.cumsum([span.low.shape[1] if isinstance(span, Polytope) else len(span.centre) for span in spans])
+        ends = np.cumsum([span.low.shape[1] if isinstance(span, Polytope) else len(span.center) for span in spans])
         self.parts = [slice(first, last) for first, last in zip([0, *ends[:-1]], ends, strict=True)]
         self.listed = [self._list(span, part) for span, part in zip(spans, self.parts, strict=True)]
 

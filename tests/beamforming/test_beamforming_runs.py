@@ -179,8 +179,8 @@ def test_bad_radios_are_refused(settings, words):
         ({"plan.replan": "9 h"}, "longer than the horizon"),
         ({"plan.method": "central"}, "compare_central.*no effect"),
         ({"baseline.horizon": "2 h"}, "no effect without a `meter`"),
-        ({"wind_forecast.total_high_kwh": 30}, "total_high_kwh for each"),
-        ({"wind_forecast.total_low_kwh": [50, 50]}, "no harvest from .* meets both"),
+        ({"wind_forecast.total_max_kwh": 30}, "total_max_kwh for each"),
+        ({"wind_forecast.total_min_kwh": [50, 50]}, "no harvest from .* meets both"),
     ],
 )
 def test_bad_stations_are_refused(settings, words):

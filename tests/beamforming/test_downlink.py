@@ -135,5 +135,5 @@ def test_without_users_or_batteries_the_bill_is_that_of_idling():
 def test_an_ellipsoid_holds_its_share_of_fresh_samples():
     samples = np.random.default_rng(0).normal(size=(8000, 3)) @ [[1, 1, 0], [0, 2, 1], [0, 0, 0.5]]
     ellipsoid = enclosing_ellipsoid(samples[:4000], 0.9)
-    errors = samples[4000:] - ellipsoid.centre
+    errors = samples[4000:] - ellipsoid.center
     assert ((errors @ np.linalg.inv(ellipsoid.shape) * errors).sum(axis=1) <= 1).mean() == pytest.approx(0.9, abs=0.02)

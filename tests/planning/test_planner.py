@@ -73,7 +73,7 @@ def test_every_distributed_method_is_within_a_thousandth_of_the_central_plan(sys
     }
     summary = cosim.run(system(compare=variants)).summary
     plan = summary["plan"]
-    assert plan["realised_cost"] == pytest.approx(plan["planned_cost"], rel=1e-6)
+    assert plan["realized_cost"] == pytest.approx(plan["planned_cost"], rel=1e-6)
     for name in variants:
         assert plan[f"{name}_planned_cost"] == pytest.approx(plan["planned_cost"], rel=1e-3)
         assert plan[f"{name}_lower_bound"] <= plan["planned_cost"] * (1 + 1e-6)
@@ -87,7 +87,7 @@ def test_a_receding_horizon_keeps_the_optimum_and_reuses_its_problems(monkeypatc
     built.clear()
     receding = cosim.run(site(hours=5, replan="1 h")).summary["plan"]
     assert (receding["plans"], len(built)) == (5, 1)
-    assert receding["realised_cost"] == pytest.approx(once["realised_cost"], rel=1e-5)
+    assert receding["realized_cost"] == pytest.approx(once["realized_cost"], rel=1e-5)
 
 
 def test_replanning_works_around_a_generator_that_trips():
@@ -119,7 +119,7 @@ def test_many_interruptible_appliances_are_rounded_to_a_feasible_schedule():
     power, plan = recording["cars.p_kw"].to_numpy(), recording.summary["plan"]
     assert ((power == 0) | (power > 3 - 1e-6)).all()
     assert power.sum(axis=0) / 2 == pytest.approx(np.full(20, 7))
-    assert plan["realised_cost"] == pytest.approx(plan["planned_cost"], rel=1e-6)
+    assert plan["realized_cost"] == pytest.approx(plan["planned_cost"], rel=1e-6)
     assert plan["gap"] < 0.05
 
 
@@ -139,8 +139,8 @@ def test_a_battery_is_planned_on_day_ahead_prices_and_settled_on_real_time_ones(
     assert power[:24] @ ahead[:24] == pytest.approx(best, rel=1e-5)
     plan = recording.summary["plan"]
     assert plan["planned_cost"] == pytest.approx(power @ ahead / 1e3, rel=1e-4)
-    assert plan["realised_cost"] == pytest.approx(power @ later / 1e3)
-    assert abs(plan["realised_cost"] - plan["planned_cost"]) > 1
+    assert plan["realized_cost"] == pytest.approx(power @ later / 1e3)
+    assert abs(plan["realized_cost"] - plan["planned_cost"]) > 1
     scenario["components"]["plan"]["controls"] = ["store", "meter"]
     assert cosim.run(scenario).summary["meter"]["cost"] == pytest.approx(plan["planned_cost"], rel=1e-4)
 
@@ -148,7 +148,7 @@ def test_a_battery_is_planned_on_day_ahead_prices_and_settled_on_real_time_ones(
 def test_negative_prices_fill_a_battery_but_never_make_it_charge_and_discharge_at_once():
     recording = cosim.run(arbitrage({"values": [-50, -60, -55, -40, 30, 20], "step": "1 h"}))
     summary, messages = recording.summary, " ".join(recording.log["message"])
-    assert summary["plan"]["realised_cost"] == pytest.approx(summary["plan"]["planned_cost"], rel=1e-5)
+    assert summary["plan"]["realized_cost"] == pytest.approx(summary["plan"]["planned_cost"], rel=1e-5)
     assert recording["store.soc"].max().item() == pytest.approx(1)
     assert "negative, first at 2025-05-02 00:00" in messages
     assert "held to one way" in messages
@@ -196,7 +196,7 @@ def test_an_overloaded_line_is_named():
         "grid": {"type": "dc_network", "devices": ["unit", "town"]},
         "plan": {"type": "planner", "controls": ["grid", "unit"], "forecasts": "known"},
     }
-    tables["grid"]["lines"] = [{"buses": ["north", "south"], "reactance_pu": 0.1, "limit_kw": 50}]
+    tables["grid"]["lines"] = [{"buses": ["north", "south"], "reactance_pu": 0.1, "p_max_kw": 50}]
     with pytest.raises(cosim.RunError, match="at 2024-05-01 00:00 line north-south is 10 kW over its limit"):
         cosim.run(site() | {"components": tables})
 
@@ -215,7 +215,7 @@ def test_a_failing_solver_is_replaced_and_logged_and_two_stop_the_run(monkeypatc
 def test_rounds_that_run_out_still_give_a_feasible_plan_and_say_so():
     recording = cosim.run(site(method="bundle", max_rounds=2))
     assert recording.log["message"].str.contains("stopped after 2 rounds, with a gap").any()
-    assert recording.summary["plan"]["realised_cost"] == pytest.approx(
+    assert recording.summary["plan"]["realized_cost"] == pytest.approx(
         recording.summary["plan"]["planned_cost"], rel=0.05
     )
 

@@ -143,7 +143,7 @@ def test_a_worst_case_takes_its_set_from_a_model_span_by_span(traded):
     plan = run("10 h", **tables).summary["plan"]
     assert plan["planned_cost"] > plan["mean_planned_cost"]
     if traded:
-        assert plan["sampled_highest_cost"] <= plan["planned_cost"]
+        assert plan["sampled_cost_max"] <= plan["planned_cost"]
     else:
         assert plan["sampled_risk"] < plan["mean_sampled_risk"]
 

@@ -47,28 +47,28 @@ def test_robust_microgrid_has_the_reference_costs(bundled, scale, reference):
     expected = published_microgrid(bundled("microgrid-robust")["components"], scale)
     assert (plan["planned_cost"], plan["central_planned_cost"]) == pytest.approx((expected, expected), rel=2e-5)
     assert plan["planned_cost"] == pytest.approx(reference, rel=1e-4)
-    assert plan["realised_cost"] == pytest.approx(plan["central_realised_cost"], abs=0.05)
-    assert max(plan["realised_cost"], plan["sampled_highest_cost"]) <= plan["planned_cost"]
+    assert plan["realized_cost"] == pytest.approx(plan["central_realized_cost"], abs=0.05)
+    assert max(plan["realized_cost"], plan["sampled_cost_max"]) <= plan["planned_cost"]
     assert plan["fallbacks"] == 0
     assert {"Supply: plan and outcome", "Prices", "Convergence"} <= {panel.title for panel in panels(recording)}
 
 
 def test_binding_totals_lower_the_worst_case_and_totals_per_farm_lower_it_more():
     def plan(total):
-        return cosim.run("microgrid-robust", set={"wind_forecast.total_low_kwh": total}).summary["plan"]
+        return cosim.run("microgrid-robust", set={"wind_forecast.total_min_kwh": total}).summary["plan"]
 
     joint, apart = plan(150), plan([110, 40])
     for each in (joint, apart):
         assert each["planned_cost"] == pytest.approx(each["central_planned_cost"], abs=1e-3 * abs(each["planned_cost"]))
-        assert each["sampled_highest_cost"] <= each["planned_cost"]
+        assert each["sampled_cost_max"] <= each["planned_cost"]
     assert apart["planned_cost"] < joint["planned_cost"] < 57.0
 
 
 def test_a_robust_day_of_24_slots_covers_every_sample():
     day = {"duration": "24 h", "plan.horizon": "24 h", "plan.method": "central", "plan.compare": {}}
-    totals = {"wind_forecast.total_low_kwh": 450, "wind_forecast.total_high_kwh": 1080}
+    totals = {"wind_forecast.total_min_kwh": 450, "wind_forecast.total_max_kwh": 1080}
     plan = cosim.run("microgrid-robust", set=day | totals).summary["plan"]
-    assert plan["sampled_mean_cost"] < plan["sampled_highest_cost"] <= plan["planned_cost"]
+    assert plan["sampled_cost_mean"] < plan["sampled_cost_max"] <= plan["planned_cost"]
 
 
 def test_the_robust_microgrid_runs_on_a_feeder_beside_volt_var(bundled):
@@ -112,7 +112,7 @@ def test_an_island_sheds_what_the_wind_fails_to_give(bundled):
     lacking = recording["plan.planned_kw"]["wind"] - recording["wind.available_kw"].sum(axis=1)
     assert lacking.max() > 1
     assert recording.summary["homes"]["unserved_kwh"] == pytest.approx(lacking.clip(lower=0).sum())
-    assert recording.summary["plan"]["realised_risk"] == 1
+    assert recording.summary["plan"]["realized_risk"] == 1
 
 
 @pytest.mark.parametrize(("case", "load", "buses"), [("case30", 1.3, [0, 4, 14, 29]), ("case14", 1.0, [3, 9])])
@@ -141,14 +141,14 @@ def test_dispatch_gets_cheaper_as_the_risk_rises():
     costs = [plan[f"{prefix}planned_cost"] for prefix in ("risk_1_", "risk_3_", "", "risk_10_")]
     assert costs == sorted(set(costs), reverse=True)
     assert plan["sampled_risk"] == pytest.approx(0.05, abs=0.01)
-    assert 0 <= plan["realised_risk"] <= 0.34
+    assert 0 <= plan["realized_risk"] <= 0.34
 
 
 def test_dispatch_runs_on_the_gefcom_farms(public_data):
     data = {"farms.file": str(public_data / "series" / "gefcom2012_train.csv"), "start": "2010-05-01T00:00:00"}
     recording = cosim.run("risk-limited-opf", set=data | {"plan.compare": {}, "duration": "2 d"})
     assert recording.summary["wind"]["produced_kwh"] > 1e4
-    assert recording.summary["plan"]["realised_risk"] == pytest.approx(
+    assert recording.summary["plan"]["realized_risk"] == pytest.approx(
         (recording["grid.imbalance_kw"] > 0.3).mean().item()
     )
 
@@ -166,7 +166,7 @@ def test_the_bundle_method_clears_the_market_in_fewer_rounds_than_cutting_planes
     summary = cosim.run("market-clearing").summary
     market = summary["market"]
     for prefix in ("", "cutting_planes_"):
-        assert market[f"{prefix}realised_cost"] == pytest.approx(market["central_planned_cost"], rel=1e-5)
+        assert market[f"{prefix}realized_cost"] == pytest.approx(market["central_planned_cost"], rel=1e-5)
     assert market["rounds"] < market["cutting_planes_rounds"]
     assert summary["cars_a"]["unserved_kwh"] == summary["cars_a"]["clipped_commands"] == market["fallbacks"] == 0
 
@@ -176,9 +176,9 @@ def test_cvar_clearing_by_admm_is_optimal_and_its_payments_balance():
     market = summary["market"]
     assert market["planned_cost"] == pytest.approx(market["central_planned_cost"], rel=1e-5)
     assert market["rounds"] <= 20
-    for key in ("sampled_mean_cost", "realised_cost"):
+    for key in ("sampled_cost_mean", "realized_cost"):
         assert market[key] < market[f"expected_wind_{key}"] < market[f"no_wind_{key}"]
-    assert market["realised_cost"] == pytest.approx(market["central_realised_cost"], rel=1e-4)
+    assert market["realized_cost"] == pytest.approx(market["central_realized_cost"], rel=1e-4)
     payments = [summary[f"{party}_meter"]["day_ahead_cost"] for party in ("wind", "units", "demand")]
     assert sum(payments) == pytest.approx(0, abs=1e-6 * payments[2])  # no line is congested
 
@@ -188,7 +188,7 @@ def test_homes_reach_the_optimum_although_messages_are_lost():
     utility, link = summary["utility"], summary["link"]
     assert link["negotiation_lost"] / link["negotiation_sent"] == pytest.approx(0.3, abs=0.01)
     assert utility["planned_cost"] == pytest.approx(utility["central_planned_cost"], rel=1e-4)
-    assert utility["realised_cost"] < utility["flat_price_realised_cost"]
+    assert utility["realized_cost"] < utility["flat_price_realized_cost"]
     assert utility["load_factor"] > utility["flat_price_load_factor"]
     assert summary["cars"]["unserved_kwh"] == utility["fallbacks"] == 0
 
@@ -196,7 +196,7 @@ def test_homes_reach_the_optimum_although_messages_are_lost():
 def test_interruptible_loads_have_the_reference_objective():
     recording = cosim.run("interruptible-loads")
     home = recording.summary["home"]
-    assert (home["realised_cost"] / 5, home["lower_bound"] / 5) == pytest.approx((0.693451, 0.693451), abs=1e-6)
+    assert (home["realized_cost"] / 5, home["lower_bound"] / 5) == pytest.approx((0.693451, 0.693451), abs=1e-6)
     assert (recording["pump.p_kw"].to_numpy()[:, 0] == 0).tolist() == [False] * 2 + [True] * 2 + [False] * 6
 
 
@@ -219,7 +219,7 @@ def test_stochastic_admm_comes_within_a_percent_of_the_sample_average_optimum():
     recording = cosim.run("day-ahead-procurement", set={"duration": "24 h", "utility.samples": 100})
     utility = recording.summary["utility"]
     assert utility["central_lower_bound"] <= utility["planned_cost"] <= 1.01 * utility["central_lower_bound"]
-    assert utility["sampled_mean_cost"] < utility["certainty_equivalent_sampled_mean_cost"]
+    assert utility["sampled_cost_mean"] < utility["certainty_equivalent_sampled_cost_mean"]
     for powers in recording["washers.p_kw"].to_numpy().T:
         assert powers[powers.argmax() :][:4] == pytest.approx([2, 0.3, 0.3, 0.6])
     for fleet in ("washers", "dryers", "dishwashers", "cars"):

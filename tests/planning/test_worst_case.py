@@ -43,13 +43,13 @@ def test_worst_case_equals_the_worst_of_all_vertices(seed):
 
 
 def test_worst_case_of_an_ellipsoid_is_on_its_edge_and_beats_a_fine_search():
-    shape, centre = np.array([[4.0, 1.0], [1.0, 2.0]]), np.array([5.0, 4.0])
+    shape, center = np.array([[4.0, 1.0], [1.0, 2.0]]), np.array([5.0, 4.0])
     buy, sell, need = np.array([1.0, 2.0]), np.array([0.2, 0.5]), np.array([4.5, 3.2])
     angles = np.linspace(0, 2 * np.pi, 100_000)
-    edge = centre + np.c_[np.cos(angles), np.sin(angles)] @ np.linalg.cholesky(shape).T
-    worst = WorstCase([Ellipsoid(centre, shape)], buy, sell)
+    edge = center + np.c_[np.cos(angles), np.sin(angles)] @ np.linalg.cholesky(shape).T
+    worst = WorstCase([Ellipsoid(center, shape)], buy, sell)
     assert worst(need).cost == pytest.approx(trade_cost(need - edge, buy, sell).sum(1).max(), abs=1e-6)
-    inside = worst.sample(np.random.default_rng(0), 500) - centre
+    inside = worst.sample(np.random.default_rng(0), 500) - center
     assert ((inside @ np.linalg.inv(shape)) * inside).sum(1).max() <= 1
 
 
