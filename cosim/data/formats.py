@@ -135,7 +135,9 @@ def _read_parquet(content: bytes) -> Table:
                         column.cast(pa.duration("ns")).cast(pa.int64()).cast(pa.float64(), False), 1e9
                     )
                 elif pa.types.is_timestamp(column.type) and column.type.tz:
-                    column = column.cast(pa.timestamp(column.type.unit, "UTC"))
+                    # Formatting a zone aborts the process if HELICS was imported first.
+                    in_utc = column.view(pa.timestamp(column.type.unit)).cast(pa.string())
+                    column = compute.binary_join_element_wise(in_utc, "Z", "")
                 piece.append(from_arrow(pa.chunked_array([column.cast(pa.string())])))
     except (pa.ArrowException, OSError) as error:
         raise DataError(f"the Parquet file cannot be read ({error}). Export it again.") from None
