@@ -37,7 +37,7 @@ class Series(SeriesSource):
     scale: Value = 1.0
     """A factor on every value."""
     interpolate: Literal["hold", "linear", "centered"] = "hold"
-    """Between rows, hold the last value or follow a line; "centered" draws it through the middles of their intervals."""
+    """Between rows, hold the last value or follow a line; "centered" draws it through the intervals' middles."""
     gap_max: Duration | None = None
     """The longest gap to bridge; by default ten rows, but no more than the longer of an hour and one row."""
     fill: Value | Literal["hold"] | None = None

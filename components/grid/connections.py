@@ -177,6 +177,11 @@ def tap_positions(network: Network, taps: int | Sequence[int] | Mapping[str, int
     """The position that `taps` gives to each stepper that it names."""
     steppers = {network.steppers[k].name: k for k in network.taps}
     if isinstance(taps, int):
+        if taps and not steppers:
+            raise ModelError(
+                "the network has no tap changer to set; a transformer needs a RegControl in OpenDSS, "
+                "and a tap_changer_type and tap_neutral in pandapower"
+            )
         taps = [taps] * len(steppers)
     if not isinstance(taps, Mapping):
         if len(taps) != len(steppers):

@@ -26,11 +26,12 @@ from .network import (
     Records,
     Source,
     load_records,
+    some_of,
 )
 from .power_flow import load_power
 
 PASSIVE = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault", "gictransformer")
-PROTECTION = ("fuse", "relay", "recloser")
+PROTECTION = ("fuse", "relay", "recloser", "swtcontrol")
 _PRODUCERS = ("generator", "pvsystem", "storage")
 _UNMODELLED = (
     *("isource", "vccs", "upfc", "indmach012", "gicsource", "gicline", "vsconverter"),
@@ -119,8 +120,10 @@ def solve_snapshot(script: Script) -> list[str]:
     notices = []
     if script.skipped:
         notices.append(f"left out of the script, as they do not describe the circuit: {', '.join(script.skipped)}")
+    if script.moved:
+        notices.append(f"the script names files that are not on this machine; read {some_of(list(script.moved))}")
     if script.redefined:
-        notices.append(f"the script defines {_some(script.redefined)} twice; the later values hold")
+        notices.append(f"the script defines {some_of(script.redefined)} twice; the later values hold")
     script.send("makebuslist")
     if not all(_bases(circuit).values()):
         listed = len(circuit.dss.Settings.VoltageBases) and any(
@@ -257,18 +260,42 @@ def read_loads(circuit: DssCircuit, network: Network, v: Complexes) -> None:
         found.append(records)
     network.loads = np.concatenate(found).astype(network.loads.dtype)
     network.beyond_kernel += [f"{name} is not in the kernel" for name in circuit.each(*_UNMODELLED)]
-    if protection := list(circuit.each(*PROTECTION)):
-        network.notices.append(
-            f"protection does not operate in a run: {_some(protection)} stay as the snapshot leaves them"
-        )
-    if stores := list(circuit.each("storage")):
-        network.notices.append(
-            f"the stored energy of {_some(stores)} is not followed; use a battery component for that"
-        )
+    network.notices += _without_time(circuit)
 
 
-def _some(names: list[str]) -> str:
-    return names[0] + (f" and {len(names) - 1} more" if len(names) > 1 else "")
+def _without_time(circuit: DssCircuit) -> list[str]:
+    """Notices of the elements that would act over time in OpenDSS. Here, each of its solves is a snapshot."""
+    filtered = [
+        name
+        for name in circuit.each("invcontrol")
+        if circuit.text("rateofchangemode") != "inactive"
+        or circuit.text("voltage_curvex_ref") != "rated"
+        or "drc" in circuit.text("combimode")
+        or circuit.text("mode") == "dynamicreaccurr"
+    ]
+    found = {
+        "protection does not operate in a run: {} stay as the snapshot leaves them": list(circuit.each(*PROTECTION)),
+        "the stored energy of {} is not followed; use a battery component for that": list(circuit.each("storage")),
+        "the OnTime of {} is not followed, so it stays off; leave that out, and switch it by an event": [
+            name for name in circuit.each("fault") if circuit.number("ontime") > 0
+        ],
+        "the filters, averages and rate limits of {} do not follow the run's time, so it may hardly act; "
+        "use solar and volt_var components for a response over time": filtered
+        + [name for name in circuit.each("expcontrol") if circuit.number("vregtau") or circuit.number("tresponse")],
+        "each solve of {} ends within that control's own tolerances, so voltages are no more exact than its "
+        "VoltageChangeTolerance": [
+            name for name in circuit.each("invcontrol") if circuit.number("voltagechangetolerance") > 1e-6
+        ],
+    }
+    return [message.format(some_of(names)) for message, names in found.items() if names]
+
+
+def _dispatched(circuit: DssCircuit, name: str) -> bool:
+    """Whether OpenDSS switches the active producer on and off by itself."""
+    if name.startswith("generator."):
+        return circuit.number("dispvalue") > 0 and not circuit.flag("forceon")
+    by_level = name.startswith("storage.") and circuit.text("dispmode") in ("loadlevel", "price")
+    return by_level and bool(circuit.number("chargetrigger") or circuit.number("dischargetrigger"))
 
 
 def _read_producer(
@@ -282,6 +309,8 @@ def _read_producer(
         network.beyond_kernel.append(f"{name} is of model {model}")
     elif circuit.flag("balanced") or (not name.startswith("generator.") and circuit.flag("limitcurrent")):
         network.beyond_kernel.append(f"{name} balances or limits its currents")
+    elif _dispatched(circuit, name):
+        network.beyond_kernel.append(f"{name} is dispatched by the load level or a price")
     else:
         records["model"] = model
     across = abs(v[records["high"]] - v[records["low"]]) / records["rated"]

@@ -5,10 +5,11 @@ command is parsed here, its abbreviations and positions are resolved, and only t
 written out again for OpenDSS. That also shows every file that the model reads, and the line of every fault.
 """
 
+import os
 import re
 from collections.abc import Callable, Iterable
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from .network import ModelError
@@ -43,6 +44,7 @@ _REPORT_OPTIONS = {
 }
 _LIBRARIES = {"usermodel", "shaftmodel", "dynadll"}
 _MOST_COMMANDS = 5_000_000
+UNSETTLED = 485  # OpenDSS's error number for controls that never settle
 
 
 def new_context() -> Any:
@@ -55,13 +57,18 @@ def new_context() -> Any:
     return context
 
 
+def release(context: Any) -> None:
+    """Free a context's circuit. dss-python holds on to every context until the process ends."""
+    context.ClearAll()
+
+
 def _send(context: Any, command: str) -> None:
     from dss import DSSException
 
     try:
         context.Text.Command = command
     except DSSException as error:
-        if error.args[0] != 485:  # controls that never settle, which the reader reports
+        if error.args[0] != UNSETTLED:  # which the reader reports
             raise ModelError(f"OpenDSS says: {' '.join(str(error.args[-1]).split())}") from None
         context.Text.Command = "get mode"  # OpenDSS refuses to solve again until it has had another command
 
@@ -149,19 +156,21 @@ def _decode(content: bytes) -> str:
 
 
 class Script:
-    """A model, built in its own OpenDSS context.
+    """A model, built in a fresh OpenDSS context.
 
     Attributes:
         commands: What OpenDSS was given, from which another context can be built.
         skipped: The commands that were left out because they report, write or run something.
+        moved: The files that were found beside the script, and not at the full path that it gives.
         redefined: The elements that were defined twice.
         mode: The solution mode that the script set last, as it wrote it.
     """
 
-    def __init__(self, path: Path, locate: Callable[[Path], Path]) -> None:
-        self.context = new_context()
+    def __init__(self, context: Any, path: Path, locate: Callable[[Path], Path]) -> None:
+        self.context = context
         self.commands: list[str] = []
         self.skipped: dict[str, None] = {}
+        self.moved: dict[str, None] = {}
         self.redefined: list[str] = []
         self.mode = "snapshot"
         self._locate = locate
@@ -255,8 +264,17 @@ class Script:
         return _on_disk(self._folder / name.strip().replace("\\", "/"))
 
     def _file(self, name: str, suffix: str = "") -> Path:
-        path = self._path(name)
-        return self._locate(path if path.is_file() or path.suffix else self._path(name + suffix))
+        """A full Windows path that leads nowhere is from the author's machine. Its end may lie beside the script."""
+        written = PureWindowsPath(name.strip())
+        ends = ["/".join(written.parts[k:]) for k in range(1, len(written.parts))] if written.drive else []
+        for each in (name, *ends):
+            path = self._path(each)
+            path = path if os.path.isfile(path) or path.suffix else self._path(each + suffix)
+            if os.path.isfile(path):
+                if each != name:
+                    self.moved[f"{each} for {name}"] = None
+                return self._locate(path)
+        return self._locate(self._path(name if written.suffix else name + suffix))
 
     def _with_files(self, found: list[Token]) -> list[Token]:
         """Point arrays written as (file=...) at the place where their file is."""

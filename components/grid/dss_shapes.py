@@ -19,9 +19,11 @@ def with_shapes(circuit: DssCircuit, network: Network, kind: str) -> Network:
         status = circuit.text("status") if plain else ""
         if status == "exempt" and kind == "yearly":
             network.loads["scaled"] |= network.loads["owner"] == owner
+        if name.startswith("pvsystem.") and (circuit.text(f"t{kind}") or circuit.text("tdaily")):
+            network.beyond_kernel.append(f"{name} follows a temperature shape")
         if shape and status != "fixed":
             users.setdefault(shape, []).append(owner)
-            if not plain or circuit.text("cvrcurve" if name.startswith("load.") else "dispvalue").strip("0"):
+            if not plain or (name.startswith("load.") and circuit.text("cvrcurve")):
                 network.beyond_kernel.append(f"{name} follows a shape")
     for name in circuit.each("vsource"):
         if circuit.text(kind) or circuit.text("daily"):

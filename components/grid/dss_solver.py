@@ -1,5 +1,6 @@
 """An OpenDSS model: read for the kernel, or stepped by OpenDSS itself."""
 
+import weakref
 from collections.abc import Callable
 from pathlib import Path
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from .dss_controls import read_capacitors, read_regulators, set_steps, set_tap, winding_of
 from .dss_reader import PROTECTION, DssCircuit, read_elements, read_loads, read_nodes, solve_snapshot
-from .dss_script import Script, rebuilt
+from .dss_script import UNSETTLED, Script, new_context, rebuilt, release
 from .dss_shapes import with_shapes
 from .network import DEVICE, Complexes, Mask, ModelError, Network, Records
 from .power_flow import GENERATION_KW, LOAD_KW, LOSS_KW, SOURCE_KVAR, SOURCE_KW, UNSERVED_KW
@@ -22,10 +23,13 @@ def read_dss(path: Path, locate: Callable[[Path], Path], shapes: str | None) -> 
     """Read a model in the state that its own snapshot solution leaves it in."""
     from dss import DSSException
 
+    context = new_context()
     try:
-        return _read(Script(path, locate), shapes)
+        return _read(Script(context, path, locate), shapes)
     except DSSException as error:
         raise ModelError(f"{path.name}: OpenDSS says: {' '.join(str(error.args[-1]).split())}") from None
+    finally:
+        release(context)
 
 
 def _read(script: Script, shapes: str | None) -> Model:
@@ -122,6 +126,7 @@ def _repair_dead_bases(script: Script) -> None:
         if bus not in live:
             closed.dss.SetActiveBus(bus)
             script.send(f'setkvbase bus="{bus}" kvln={closed.dss.ActiveBus.kVBase!r}')
+    release(copy)
 
 
 class OpenDss(Solver):
@@ -132,9 +137,10 @@ class OpenDss(Solver):
     ) -> None:
         super().__init__(network, devices, tolerance)
         context = rebuilt(commands)
+        weakref.finalize(self, release, context).atexit = False
         self._circuit = circuit = DssCircuit(context, network.labels, network.base_kv)
         self._windings = winding_of(circuit, network)
-        for _ in circuit.each("regcontrol", "capcontrol", "swtcontrol", *PROTECTION):
+        for _ in circuit.each("regcontrol", "capcontrol", *PROTECTION):
             circuit.element.Enabled = False
         self._devices = np.flatnonzero(self.loads["role"] == DEVICE)
         for k in self._devices.tolist():
@@ -196,6 +202,8 @@ class OpenDss(Solver):
             self._fault = ""
         except DSSException as error:
             self._fault = " ".join(str(error.args[-1]).split())
+            if error.args[0] == UNSETTLED:
+                self._fault = "the model's own controls do not settle, unless a higher MaxControlIter lets them"
             circuit.context.Text.Command = "get mode"  # it refuses to solve again until it has had another command
         count = max(circuit.solution.Iterations, 1)
         self.v[:] = np.where(self.coupled, circuit.voltages(), 0.0)

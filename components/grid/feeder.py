@@ -137,7 +137,8 @@ class Feeder(Component):
         if self.solver == "newton":
             if not suits_newton(grid):
                 self.problem(
-                    "solver", 'needs a balanced grid of voltage-controlled generators and PQ loads; use "auto"'
+                    "solver",
+                    'needs a balanced grid of PQ loads and unlimited voltage-controlled generators; use "auto"',
                 )
         elif self.solver not in ("auto", program):
             self.problem("solver", f'cannot read this network; use "{program}" or "auto"')

@@ -88,7 +88,12 @@ def _read(source: str | Path | bytes, locate: Callable[[Path], Path], shapes: st
     from .pandapower_files import open_network
     from .pandapower_solver import read_pandapower
 
-    return read_pandapower(open_network(source, list(BUNDLED)), phases)
+    model = read_pandapower(open_network(source, list(BUNDLED)), phases)
+    if source == "case57" and abs(model.network.snapshot[:-1]).min() < 0.9:
+        model.network.notices.append(
+            "pandapower's case57 has its taps on the wrong side; \"ieee57\" is the IEEE's case"
+        )
+    return model
 
 
 def _check(model: Model) -> None:

@@ -47,6 +47,11 @@ LOAD = np.dtype(
 )
 
 
+def some_of(names: list[str]) -> str:
+    """The first of some elements, and how many more there are, for a message."""
+    return names[0] + (f" and {len(names) - 1} more" if len(names) > 1 else "")
+
+
 class ModelError(ValueError):
     """A network that cannot be read or used as asked; the message says why."""
 

@@ -26,7 +26,7 @@ _SHORT_NAMES = {f"cigre_{level}": f"create_cigre_network_{level}" for level in (
 
 
 def open_network(source: str | bytes, other_names: list[str]) -> tuple[Any, list[Controller]]:
-    """The network of that name or in that JSON text, and those of its controllers that are in service."""
+    """The network of that name or in that JSON text, and those of its controllers and relays that are in service."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return _by_name(source, other_names) if isinstance(source, str) else _from_json(source)
@@ -43,6 +43,7 @@ def _by_name(name: str, other_names: list[str]) -> tuple[Any, list[Controller]]:
             p.default is not p.empty or p.kind is p.VAR_KEYWORD for p in inspect.signature(maker).parameters.values()
         )
     }
+    makers["ieee57"] = _ieee57
     maker = makers.get(_SHORT_NAMES.get(name, name))
     if maker is None:
         raise ModelError(f"no network is called '{name}'; {suggest(name, [*other_names, *_SHORT_NAMES, *makers])}")
@@ -54,6 +55,17 @@ def _by_name(name: str, other_names: list[str]) -> tuple[Any, list[Controller]]:
         random.setstate(state)
     acting = net.controller.object[net.controller.in_service.astype(bool)]
     return net, [{**vars(controller), "class": type(controller).__name__} for controller in acting]
+
+
+def _ieee57() -> Any:
+    """pandapower's case57 with each tap at the end where the IEEE has it. Its converter swapped most of them."""
+    from pandapower.networks import case57
+
+    net = case57()
+    tapped = net.trafo.tap_side.notna()
+    at_hv = net.trafo.hv_bus.isin((3, 6, 8, 9, 10, 12, 13, 14, 20, 23, 33, 38, 39))
+    net.trafo.loc[tapped, "tap_side"] = at_hv[tapped].map({True: "hv", False: "lv"})
+    return net
 
 
 def _from_json(text: bytes) -> tuple[Any, list[Controller]]:
@@ -69,7 +81,7 @@ def _from_json(text: bytes) -> tuple[Any, list[Controller]]:
         detail = f" ({error})" if isinstance(error, ValueError) else ""
         raise ModelError(f"this is not a network saved by pandapower.to_json{detail}") from None
     try:
-        controllers = _controllers(tables.get("controller"))
+        controllers = _controllers(tables.get("controller")) + _controllers(tables.get("protection"))
         kept = {key: table for key, table in tables.items() if key not in _UNUSED}
         saved = {"_module": "pandapower.auxiliary", "_class": "pandapowerNet", "_object": kept}
         # Before version 1.6, tables were plain dictionaries, which pandapower knows by the missing wrapper.

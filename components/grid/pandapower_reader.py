@@ -28,6 +28,7 @@ from .network import (
     Source,
     Stepper,
     load_records,
+    some_of,
 )
 from .pandapower_files import Controller
 
@@ -199,6 +200,8 @@ class Reader:
                     network.held.append(source)
                     network.held_kw.append(1000 * row.p_mw * row.scaling)
                     network.beyond_kernel.append(f"{name} holds its voltage")
+        if network.held and self.net.user_pf_options.get("enforce_q_lims"):
+            network.beyond_kernel.append("the generators have limits on reactive power")
         for table in _UNMODELLED:
             network.beyond_kernel += [f"{table}.{row.Index} is not in the kernel" for row in self._rows(table)]
 
@@ -230,7 +233,7 @@ class Reader:
         network.loads = np.concatenate(found).astype(network.loads.dtype)
 
     def read_taps(self, controllers: list[Controller]) -> None:
-        network, rows = self.network, {}
+        network, rows, idle = self.network, {}, []
         for k, element in enumerate(network.elements):
             table, index = element.name.split(".")[:2]
             row = self.net[table].loc[int(index)] if element.transforms else None
@@ -239,15 +242,25 @@ class Reader:
                 and np.isfinite([row.tap_pos, row.tap_min, row.tap_max]).all()
                 and row.tap_min < row.tap_max
             ):
-                if not isinstance(row.get("tap_changer_type", ""), str):
-                    continue  # without a type, pandapower gives the tap no effect
+                if not isinstance(row.get("tap_changer_type", ""), str) or math.isnan(row.tap_neutral):
+                    idle += [element.name] * bool(row.tap_pos != np.nan_to_num(row.tap_neutral))
+                    continue
                 rows[element.name] = len(network.steppers), row
                 position = float(row.tap_pos)
                 lowest, highest = min(float(row.tap_min), position), max(float(row.tap_max), position)
                 network.steppers.append(
                     Stepper(element.name, k, position, lowest, highest, self._by_tap(element, position))
                 )
-        idle = set()
+        if idle:
+            network.notices.append(
+                f"as in pandapower, the tap_pos of {some_of(idle)} has no effect without a tap_changer_type "
+                "and a tap_neutral"
+            )
+        self._read_controllers(controllers, rows)
+
+    def _read_controllers(self, controllers: list[Controller], rows: dict[str, tuple[int, Any]]) -> None:
+        """`rows` holds the stepper and the table row of each transformer that has a tap changer."""
+        network, idle = self.network, set()
         for controller in controllers:
             if controller["class"] not in ("DiscreteTapControl", "ContinuousTapControl"):
                 idle.add(controller["class"])
@@ -267,6 +280,8 @@ class Reader:
                     continue
                 stepper, row = rows[f"{table}.{index}"]
                 step = row.tap_step_percent / 100 * (1 if row.tap_side == sides[n] else -1)
+                if math.cos(math.radians(row.tap_step_degree)) < 0:  # a winding that is connected in reverse
+                    step = -step
                 if low is None or high is None:
                     setting = Setting(np.broadcast_to(target, indices.shape)[n].item(), abs(step) * 1.001)
                 else:

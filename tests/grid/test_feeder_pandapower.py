@@ -11,6 +11,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from pandapower.control import ConstControl, DiscreteTapControl
+from pandapower.protection.protection_devices.fuse import Fuse
 
 import cosim
 
@@ -163,6 +164,32 @@ def test_a_tap_controller_from_a_file_acts_as_in_pandapower(feeder_scenario, sta
     assert abs(recording["feeder.v_pu"].iloc[1] - solved(station, run_control=True)).max() < 1e-6
     assert recording["feeder.tap"]["trafo.0"].tolist() == [0, station.trafo.tap_pos[0]] == [0, -2]
     assert "not its ConstControl" in notices(recording)
+
+
+def test_a_tap_controller_follows_a_reversed_winding(feeder_scenario, station):
+    station.trafo["tap_step_degree"], station.ext_grid["vm_pu"] = 180.0, 0.95
+    DiscreteTapControl(station, 0, 0.99, 1.02)
+    recording = cosim.run(feeder_scenario(station))
+    assert abs(recording["feeder.v_pu"].iloc[0] - solved(station, run_control=True)).max() < 1e-6
+    assert recording["feeder.tap"].iloc[0, 0] == 2
+
+
+@pytest.mark.parametrize(("column", "value"), [("tap_changer_type", None), ("tap_neutral", np.nan)])
+def test_a_tap_that_pandapower_passes_over_is_pointed_out(feeder_scenario, station, column, value):
+    station.trafo["tap_pos"], station.trafo[column] = -2.0, value
+    assert "the tap_pos of trafo.0 has no effect" in notices(cosim.run(feeder_scenario(station)))
+    with pytest.raises(cosim.InputError, match="taps: the network has no tap changer"):
+        cosim.Simulation(feeder_scenario(station, taps=1))
+
+
+def test_fuses_and_reactive_limits_are_not_dropped_in_silence(feeder_scenario, station):
+    Fuse(station, pp.create_switch(station, station.line.from_bus[0], 0, "l"), fuse_type="Siemens NH-2-200")
+    pp.create_gen(station, 2, 0.01, 1.0, min_q_mvar=-50, max_q_mvar=50)
+    cosim.Simulation(feeder_scenario(station, solver="newton")).close()
+    pp.set_user_pf_options(station, enforce_q_lims=True)
+    assert "not its Fuse" in notices(cosim.run(feeder_scenario(station)))
+    with pytest.raises(cosim.InputError, match=r'solver: .*use "auto"'):
+        cosim.Simulation(feeder_scenario(station, solver="newton"))
 
 
 @pytest.mark.parametrize(("solver", "group"), [("auto", "Dyn"), ("pandapower", "Dyn"), ("auto", "Yzn")])
