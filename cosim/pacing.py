@@ -12,9 +12,9 @@ from .errors import InputError, RunError
 from .ports import Table
 
 Overrun = Literal["catch-up", "slip", "stop"]
-# The wait ends in a spin that is twice as long as recent sleeps have been late. That is microseconds on bare
-# hardware, and milliseconds on a virtual machine whose host is busy.
-_SHORTEST_SPIN_NS, _LONGEST_SPIN_NS, _SPIN_DECAY = 3e5, 1e7, 0.9995
+# A wait ends in a spin that is twice as long as recent sleeps have been late. That is microseconds on bare hardware.
+# A virtual machine that has slept may also lose its core for a while after waking, so each late step doubles the spin.
+_SHORTEST_SPIN_NS, _LONGEST_SPIN_NS, _SPIN_DECAY, _LATE_NS = 3e5, 2e7, 0.9995, 1e5
 _BINS_PER_E = 200
 
 
@@ -133,14 +133,16 @@ class Pacer:
             self._changed.wait(longest_s)
             return False
         deadline = time.perf_counter_ns() + slack
-        overslept = 0.0
-        if slack > self._spin_ns:
+        needed = 0.0
+        if sleeps := slack > self._spin_ns:
             time.sleep((slack - self._spin_ns) / 1e9)
-            overslept = time.perf_counter_ns() - (deadline - self._spin_ns)
-        self._spin_ns = min(max(_SPIN_DECAY * self._spin_ns, 2 * overslept, _SHORTEST_SPIN_NS), _LONGEST_SPIN_NS)
+            needed = 2 * (time.perf_counter_ns() - (deadline - self._spin_ns))
         while (now := time.perf_counter_ns()) < deadline:
             pass
         self._began_ns, self.lateness_ns = now, max(int(now - deadline), 0)
+        if sleeps and self.lateness_ns > _LATE_NS:
+            needed = max(needed, 2 * self._spin_ns)
+        self._spin_ns = min(max(_SPIN_DECAY * self._spin_ns, needed, _SHORTEST_SPIN_NS), _LONGEST_SPIN_NS)
         return True
 
     def _rebase(self, next_ns: int) -> None:

@@ -89,3 +89,26 @@ def test_a_pause_keeps_the_part_of_a_wait_that_has_passed(monkeypatch):
     pacer.set_speed(2)
     assert not pacer.wait(10**10, 0)
     assert pacer.slack_ns(10**10) == pytest.approx(1e9, rel=1e-3)
+
+
+def test_a_machine_that_stalls_after_waking_is_kept_awake(monkeypatch):
+    class Drowsy(Wall):
+        """It wakes on time, and then loses its core for 5 ms."""
+
+        stall = 0
+
+        def perf_counter_ns(self):
+            self.stall -= 1
+            self.ns += 20_000 + (5_000_000 if self.stall == 0 else 0)
+            return self.ns
+
+        def sleep(self, seconds):
+            self.ns, self.stall = self.ns + round(seconds * 1e9), 5
+
+    monkeypatch.setattr(pacing, "time", Drowsy())
+    pacer = pacing.Pacer(1.0, "catch-up", pacing.Stopwatch([]), cosim.Table({}))
+    for step in range(300):
+        assert pacer.wait(step * 10**7, 1)
+        pacer.end(step * 10**7)
+    assert pacer.figures()["lateness_max_ms"] > 1
+    assert pacer.figures()["lateness_p99_ms"] < 0.1
