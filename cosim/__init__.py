@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from .ports import Input, Output, State, Table
     from .replays import replay, resume
     from .report.panel import Panel
-    from .simulation import Simulation, run
+    from .runner import run
+    from .simulation import Simulation
     from .storage.recording import Recording, load
     from .sweeps import sweep
     from .testing import check_component, step_controller
@@ -59,7 +60,8 @@ _HOMES = {
     "ports": ("Input", "Output", "State", "Table"),
     "replays": ("replay", "resume"),
     "report.panel": ("Panel",),
-    "simulation": ("Simulation", "run"),
+    "runner": ("run",),
+    "simulation": ("Simulation",),
     "storage.recording": ("Recording", "load"),
     "sweeps": ("sweep",),
     "testing": ("check_component", "step_controller"),

@@ -84,6 +84,8 @@ def read_document(source: ScenarioSource) -> Document:
     """Read a scenario from a path, a bundled name or a dict."""
     if isinstance(source, Mapping):
         return Document("scenario", plain(source), Files(Path.cwd()))
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"a scenario is a path, a bundled name or a dict, not {type(source).__name__}")
     path = Path(source)
     if not os.path.isfile(path):
         bundled = bundled_scenarios()

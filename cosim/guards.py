@@ -1,11 +1,16 @@
-"""Keeping the interpreter from disturbing a run: Ctrl-C in mid-instant, and garbage collection in a paced step."""
+"""Keeping the interpreter from disturbing a run: Ctrl-C in mid-instant, collections in a paced step, and exit."""
 
+import atexit
 import gc
+import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
+
+_closers: dict[object, tuple[int, Callable[[], None]]] = {}
 
 
 @contextmanager
@@ -43,3 +48,27 @@ def manual_collection() -> Iterator[None]:
         gc.unfreeze()
         if enabled:
             gc.enable()
+
+
+def close_at_exit(owner: object, close: Callable[[], None] | None) -> None:
+    """Keep `owner` alive, and call `close` when this process ends. None takes that back.
+
+    HDF5 closes what is left open only after Python has gone, and crashes if that file is a Python object. Nor can
+    closing be left to the garbage collector, which may run in the middle of a write to another file.
+    """
+    if close is None:
+        _closers.pop(owner, None)
+    else:
+        _closers[owner] = os.getpid(), close
+        _register()
+
+
+@cache
+def _register() -> None:
+    """Exit handlers run last first, so this one waits to be added until h5py has added its own."""
+
+    @atexit.register
+    def close_all() -> None:
+        for process, close in list(_closers.values()):
+            if process == os.getpid():  # a forked child leaves its parent's files alone
+                close()

@@ -17,8 +17,9 @@ from .document import OBJECT, Document
 from .errors import InputError, RunError, explain
 from .files import Files
 from .pacing import Overrun, check_speed
+from .runner import run_to_end
 from .selection import format_bytes
-from .simulation import PathLike, Simulation, run_to_end
+from .simulation import PathLike, Simulation
 from .storage.packing import unpack
 from .storage.recording import Recording
 from .storage.snapshot import dataset, read, text

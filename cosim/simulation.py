@@ -6,9 +6,7 @@ import gc
 import json
 import logging
 import os
-import tempfile
 import time
-import weakref
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
@@ -24,7 +22,7 @@ from .component import Component
 from .document import Document, ScenarioSource, plain, read_document
 from .errors import InputError, RunError, explain
 from .events import plan_change
-from .guards import deferred_interrupt, manual_collection
+from .guards import close_at_exit, deferred_interrupt, manual_collection
 from .member import Slot
 from .pacing import Overrun, Pacer, Stopwatch, check_speed
 from .ports import Table
@@ -33,7 +31,8 @@ from .storage.recording import Recording
 from .storage.writer import Writer, to_json
 from .times import SECOND, Clock, format_duration
 
-FLUSH_SECONDS = 2.0
+# A flush costs time for each component, so with very many of them it comes less often.
+_SHORTEST_FLUSH_SECONDS, _LONGEST_FLUSH_SECONDS, _FLUSH_SHARE = 2.0, 5.0, 0.01
 _TICK_SECONDS = 0.1
 logger = logging.getLogger("cosim")
 
@@ -41,7 +40,9 @@ PathLike = str | os.PathLike[str]
 
 
 class Simulation:
-    """A run that can be stepped. As a context manager it closes itself, leaving a recording that can be resumed.
+    """A run that can be stepped. Closed before its end, it leaves a recording that can be resumed.
+
+    It holds its file until it reaches its end, `close` is called, its `with` block is left, or the program ends.
 
     Args:
         scenario: A path, the name of a bundled scenario, or a dict.
@@ -90,7 +91,7 @@ class Simulation:
         self._writer: Writer | None = None
         self._pacer: Pacer | None = None
         self._observers: list[Callable[[], None]] = []
-        self._stop_requested = False
+        self._stop_requested = self._advancing = False
         self._wall_s = 0.0
         self._tick_at = self._flush_at = 0.0
         try:
@@ -104,6 +105,17 @@ class Simulation:
         if mode != "append":
             with self._failing_cleanly():
                 self._flush()
+        if self._writer is not None:
+            close_at_exit(self, self._close_left_open)
+
+    def _close_left_open(self) -> None:
+        try:
+            if self._advancing:  # in another thread, so the state is that of half an instant
+                self._release()
+            else:
+                self.close()
+        except RunError as error:
+            logger.warning("%s", error)
 
     def __enter__(self) -> Self:
         return self
@@ -206,7 +218,7 @@ class Simulation:
 
     def _advance(self, limit_ns: int, pacer: Pacer | None = None) -> None:
         limit_ns, timeline, wall = min(limit_ns, self._end_ns), self._timeline, time.perf_counter
-        began = wall()
+        began, self._advancing = wall(), True
         with self._failing_cleanly():
             try:
                 while (now_ns := timeline.next_instant(limit_ns)) is not None:
@@ -219,6 +231,7 @@ class Simulation:
                         break
             finally:
                 self._wall_s += wall() - began
+                self._advancing = False
         if self._stop_requested and self._next_ns() < self._end_ns:
             self.close()
             raise KeyboardInterrupt
@@ -254,6 +267,7 @@ class Simulation:
         return not self._stop_requested
 
     def _flush(self) -> None:
+        began = time.perf_counter()
         if self._writer is None:
             tables = [table for member in self._assembly.members.values() for table in member.tables.values()]
             for table in [self._assembly.log, *tables, *([self._pacer._steps] if self._pacer else [])]:
@@ -261,7 +275,8 @@ class Simulation:
         else:
             state = checkpoint.take(self._assembly, self._writer.spill())
             self._writer.commit("incomplete", self._next_ns() if self._timeline.last_ns >= 0 else 0, state)
-        self._flush_at = time.perf_counter() + FLUSH_SECONDS
+        now = time.perf_counter()
+        self._flush_at = now + min(max(_SHORTEST_FLUSH_SECONDS, (now - began) / _FLUSH_SHARE), _LONGEST_FLUSH_SECONDS)
 
     @contextmanager
     def _failing_cleanly(self) -> Iterator[None]:
@@ -346,47 +361,7 @@ class Simulation:
         return failures
 
     def _release(self) -> None:
+        close_at_exit(self, None)
         if self._writer is not None:
             self._writer.close()
         self._assembly.close()
-
-
-def run(
-    scenario: ScenarioSource,
-    output: PathLike | None = None,
-    *,
-    set: Mapping[str, Any] | None = None,
-    seed: int | None = None,
-    force: bool = False,
-    profile: bool = False,
-    speed: float | None = None,
-    on_overrun: Overrun = "catch-up",
-) -> Recording:
-    """Run a scenario to its end and return the recording. The arguments are those of `Simulation` and its `run`.
-
-    Without `output`, the recording is a temporary file that lasts as long as the object returned.
-    """
-    check_speed(speed)
-
-    def start(path: PathLike) -> Simulation:
-        return Simulation(scenario, path, set=set, seed=seed, force=force, profile=profile)
-
-    return run_to_end(start, output, speed, on_overrun)
-
-
-def run_to_end(
-    start: Callable[[PathLike], Simulation], output: PathLike | None, speed: float | None, on_overrun: Overrun
-) -> Recording:
-    """Run the simulation that `start` makes for an output file, which is temporary unless one is given."""
-    scratch = tempfile.TemporaryDirectory(prefix="cosim-", ignore_cleanup_errors=True) if output is None else None
-    try:
-        with start(Path(scratch.name) / "recording.h5" if scratch else output or "") as simulation:
-            simulation.run(speed=speed, on_overrun=on_overrun)
-    except BaseException:
-        if scratch:
-            scratch.cleanup()
-        raise
-    recording = simulation.recording
-    if scratch:
-        weakref.finalize(recording, scratch.cleanup)
-    return recording

@@ -5,6 +5,7 @@ import re
 import shlex
 import subprocess
 import sys
+from collections import namedtuple
 from importlib.metadata import version
 from pathlib import Path
 
@@ -18,6 +19,7 @@ settings.load_profile("seeded")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 BLOCK = re.compile(r"(?:as\s`([\w.]+)`:\n\n)?```(sh|python|toml)\n(.*?)```", re.S)
+Result = namedtuple("Result", "returncode stdout stderr")
 
 
 def _folder(path, what):
@@ -51,8 +53,8 @@ def here(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def command(monkeypatch, capsys):
-    """Run the command line in this process, and return its exit status, output and errors."""
+def command(here, monkeypatch, capsys):
+    """Run the command line in this process, in the empty folder, and return its exit status, output and errors."""
     logger = logging.getLogger("cosim")
 
     def run(*arguments):
@@ -64,7 +66,9 @@ def command(monkeypatch, capsys):
                 main()
         finally:
             logger.handlers, logger.propagate = before
-        return ended.value.code or 0, *capsys.readouterr()
+        result = Result(ended.value.code or 0, *capsys.readouterr())
+        assert "Traceback" not in result.stderr
+        return result
 
     return run
 

@@ -111,7 +111,9 @@ class JournaledFile(PatchedFile):
         try:
             # A reader holds the lock for a moment when it asks whether the file is in use.
             if not any(_lock(self.disk) or time.sleep(0.02) for _ in range(5)):  # type: ignore[func-returns-value]
-                raise InputError(f"{path} is in use by another run or program; wait for it, or choose another file")
+                raise InputError(
+                    f"{path} is in use by another run or program; wait for it, close it, or choose another file"
+                )
             if mode != "append" and self.size:  # ext4 stalls on closing a file that was cut to nothing
                 self.size = self.disk.truncate(0)
             self._count = self.read_journal(self.header())

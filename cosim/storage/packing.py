@@ -3,10 +3,21 @@
 import io
 import json
 from collections import deque
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.lib import format as npy
+
+
+@lru_cache(maxsize=1024)
+def _header(dtype: np.dtype[Any], shape: tuple[int, ...], fortran_order: bool) -> bytes:
+    """The start of an array in NumPy's file format. Wording it takes far longer than copying a small array."""
+    header = io.BytesIO()
+    npy.write_array_header_2_0(
+        header, {"descr": npy.dtype_to_descr(dtype), "fortran_order": fortran_order, "shape": shape}
+    )
+    return header.getvalue()
 
 
 def pack(value: Any) -> bytes:
@@ -31,7 +42,7 @@ def pack(value: Any) -> bytes:
             return {"bytes": [arrays.tell(), arrays.write(item)]}
         if (kind is np.ndarray or isinstance(item, np.generic)) and not item.dtype.hasobject:
             at = arrays.tell()
-            npy.write_array(arrays, np.asarray(item), allow_pickle=False)
+            arrays.write(_header(item.dtype, item.shape, item.flags.fnc) + item.tobytes("A"))
             return {"array" if kind is np.ndarray else "scalar": at}
         raise TypeError(f"a value of type {kind.__name__}")
 

@@ -208,8 +208,8 @@ class Writer:
                 raise InputError(f"{path} exists; choose another file, or overwrite it with --force") from None
             raise InputError(f"cannot write {path}: {error.strerror or error}; choose another file") from None
         # With no chunk cache, rows go straight to their place, and memory stays flat.
-        options = {} if mode == "append" else {"userblock_size": HEADER_SIZE, "libver": "earliest"}
-        self.h5 = h5py.File(self.file, "r+" if mode == "append" else "w", rdcc_nbytes=0, **options)
+        options = {"mode": "r+"} if mode == "append" else {"mode": "w", "userblock_size": HEADER_SIZE}
+        self.h5 = h5py.File(self.file, libver=("earliest", "v108"), rdcc_nbytes=0, **options)
         try:
             if mode != "append":
                 self._describe(facts)

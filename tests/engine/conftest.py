@@ -1,5 +1,3 @@
-import subprocess
-import sys
 import textwrap
 
 import pytest
@@ -117,26 +115,3 @@ def scenario():
         return top | {"components": components, "record": record}
 
     return build
-
-
-@pytest.fixture
-def cli(tmp_path, monkeypatch, capsys):
-    """Run a command in this process, in an empty folder; returns its status and both streams."""
-    import logging
-
-    from cosim.cli import main
-
-    monkeypatch.chdir(tmp_path)
-    logger = logging.getLogger("cosim")
-    monkeypatch.setattr(logger, "handlers", [])
-    monkeypatch.setattr(logger, "propagate", True)
-
-    def call(*arguments):
-        monkeypatch.setattr(sys, "argv", ["cosim", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        streams = capsys.readouterr()
-        assert "Traceback" not in streams.err
-        return subprocess.CompletedProcess(arguments, stop.value.code or 0, streams.out, streams.err)
-
-    return call

@@ -21,7 +21,7 @@ KILLS = int(os.environ.get("COSIM_TEST_KILLS", "3"))
 WRITER = """
 import sys
 from cosim import cli, simulation
-simulation.FLUSH_SECONDS = simulation._TICK_SECONDS = 0.001
+simulation._LONGEST_FLUSH_SECONDS = simulation._TICK_SECONDS = 0.001
 cli.main()
 """
 
@@ -103,7 +103,7 @@ def test_a_full_disk(day, tmp_path, monkeypatch, room):
     simulation._flush()
     with monkeypatch.context() as patch:
         patch.setattr(JournaledFile, "_put", fill_up)
-        patch.setattr(running, "FLUSH_SECONDS", 0)
+        patch.setattr(running, "_LONGEST_FLUSH_SECONDS", 0)
         with pytest.raises(RunError, match=r"cannot write .*No space left.*cosim resume"):
             simulation.run()
     recording, whole = cosim.load(path), cosim.run(day)
@@ -126,3 +126,19 @@ def test_ctrl_c_leaves_a_valid_recording(day, tmp_path, monkeypatch):
     assert (stopped.status, "energy_kwh" in stopped.summary["tank"]) == ("interrupted", True)
     monkeypatch.setenv("NO_PAUSE", "1")
     assert cosim.resume(path, trust=True).difference(cosim.run(day, set={"duration": "2 h"})) is None
+
+
+def test_a_simulation_left_open_is_closed_at_exit(day, tmp_path):
+    program = """
+import sys, threading, time, cosim
+kept = cosim.Simulation(sys.argv[1], "kept.h5")
+kept.run(until="1 min")
+cosim.Simulation(sys.argv[1], "dropped.h5").run(until="1 min")
+threading.Thread(target=lambda held=kept: time.sleep(1000), daemon=True).start()
+"""
+    ended = subprocess.run([sys.executable, "-c", program, day], cwd=tmp_path, capture_output=True, text=True)
+    assert (ended.returncode, ended.stderr) == (0, "")
+    for name in ("kept.h5", "dropped.h5"):
+        recording = cosim.load(tmp_path / name)
+        assert (recording.status, len(recording["control.p_set_kw"])) == ("interrupted", 12)
+        assert cosim.resume(recording, trust=True).difference(cosim.run(day)) is None

@@ -89,6 +89,13 @@ def test_memory_is_flat_in_duration_and_a_window_loads_alone(scenario):
     assert list(window["0"]) == list(range(7200, 7260))
     assert size < recording.path.stat().st_size / 50
 
+    month, short = peak(lambda: cosim.run(scenario("30 d", "10 min", a={"type": Wide})))
+    year, long = peak(lambda: cosim.run(scenario("365 d", "10 min", a={"type": Wide})))
+    assert long < 1.1 * short
+    hour, size = peak(lambda: year.read("a.value", "2025-03-01T12:00:00", "2025-03-01T13:00:00"))
+    assert list(hour["0"]) == [(253 * 24 + 12) * 3600 + 600 * row for row in range(6)]
+    assert size < month.path.stat().st_size / 10
+
 
 def test_a_recording_can_be_read_while_it_is_written_but_not_replaced(day, tmp_path):
     path = tmp_path / "day.h5"
@@ -143,10 +150,12 @@ def test_foreign_newer_and_damaged_files_get_a_clear_message(day, tmp_path):
             cosim.load(file)
 
 
-def test_export_holds_values_on_one_time_axis(day, cli, monkeypatch):
+def test_export_holds_values_on_one_time_axis(day, command, monkeypatch):
     monkeypatch.setattr(reader, "_BLOCK_BYTES", 700)  # so that pieces end at different times
     recording = cosim.run(day, "day.h5")
-    assert cli("export", "day.h5", "control.*", "weather.level_kw", "-o", "out.csv", "--start", "61 s").returncode == 0
+    assert (
+        command("export", "day.h5", "control.*", "weather.level_kw", "-o", "out.csv", "--start", "61 s").returncode == 0
+    )
     with open("out.csv", newline="") as file:
         header, *rows = csv.reader(file)
     assert header[:2] == ["time", "control.p_set_kw:t0"]
@@ -154,9 +163,9 @@ def test_export_holds_values_on_one_time_axis(day, cli, monkeypatch):
     assert [row[0] for row in rows] == [time.isoformat() for time in weather.index]
     held = recording["control.p_set_kw"].reindex(weather.index, method="ffill")
     assert np.array_equal(np.array([row[1:] for row in rows], float), np.hstack([held, weather]))
-    assert cli("export", "day.h5", "weather.gusts", "-o", "out.csv").returncode == 2
-    assert cli("export", "day.h5", "weather.gusts", "-o", "day.h5", "--force").returncode == 2
-    assert cli("export", "day.h5", "weather.gusts", "-o", "out.csv", "--force").returncode == 0
+    assert command("export", "day.h5", "weather.gusts", "-o", "out.csv").returncode == 2
+    assert command("export", "day.h5", "weather.gusts", "-o", "day.h5", "--force").returncode == 2
+    assert command("export", "day.h5", "weather.gusts", "-o", "out.csv", "--force").returncode == 0
     with open("out.csv", newline="") as file:
         assert {row["name"] for row in csv.DictReader(file)} == {"'=gust"}
 
@@ -172,3 +181,12 @@ _values = st.recursive(
 @given(_values)
 def test_packing_keeps_values_and_types(value):
     assert repr(unpack(pack(value))) == repr(value)
+
+
+def test_packing_keeps_the_layout_of_arrays():
+    grid = np.arange(12.0).reshape(3, 4)
+    records = np.array([(1, 2j)], np.dtype([("node", "u4"), ("value", "c16")], align=True))
+    for array in (grid, grid.T, grid[:, ::2], grid.T[::2], grid[:0], records):
+        copy = unpack(pack(array))
+        assert np.array_equal(copy, array)
+        assert (copy.flags.fnc, copy.itemsize, copy.flags.writeable) == (array.flags.fnc, array.itemsize, True)

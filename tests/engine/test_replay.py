@@ -11,47 +11,47 @@ from cosim import Controller, InputError, Output, Simulation, State
 from cosim.replays import start_resume
 
 
-def test_a_replay_needs_no_original_file(day, cli):
+def test_a_replay_needs_no_original_file(day, command):
     (day.parent / "tuning.py").write_text("GAIN = 1.5\n")
     parts = day.parent / "parts.py"
     parts.write_text("from tuning import GAIN\n" + parts.read_text().replace("gain: float = 1.0", "gain: float = GAIN"))
     cosim.run(day, "day.h5")
     shutil.rmtree(day.parent)
-    result = cli("replay", "day.h5", "--verify", "--trust")
+    result = command("replay", "day.h5", "--verify", "--trust")
     assert (result.returncode, "bit for bit" in result.stdout) == (0, True)
 
 
-def test_a_replay_gives_the_same_weather_to_another_controller(day, cli):
+def test_a_replay_gives_the_same_weather_to_another_controller(day, command):
     original = cosim.run(day, "day.h5")
-    assert cli("replay", "day.h5", "--set", "control.gain=0.5", "-o", "other.h5", "--trust").returncode == 0
+    assert command("replay", "day.h5", "--set", "control.gain=0.5", "-o", "other.h5", "--trust").returncode == 0
     other = cosim.load("other.h5")
     assert other["weather.level_kw"].equals(original["weather.level_kw"])
     assert not other["tank.p_kw"].equals(original["tank.p_kw"])
     assert cosim.replay(other, trust=True).difference(other) is None
-    assert cli("replay", "day.h5", "-o", "day.h5", "--force", "--trust").returncode == 2
+    assert command("replay", "day.h5", "-o", "day.h5", "--force", "--trust").returncode == 2
 
 
-def test_verify_names_the_first_time_and_signal_that_differ(day, cli):
+def test_verify_names_the_first_time_and_signal_that_differ(day, command):
     cosim.run(day, "day.h5")
     with h5py.File("day.h5", "r+") as file:
         file["components/control/p_set_kw"][12, 1] += 1e-10
         file["components/tank/energy_kwh"][100] += 1e-10
-    result = cli("replay", "day.h5", "--verify", "--trust")
+    result = command("replay", "day.h5", "--verify", "--trust")
     assert result.returncode == 1
     assert "at 2024-06-21T12:01:00-06:00, control.p_set_kw[t1] is" in result.stderr
-    assert cli("replay", "day.h5", "--verify", "--tolerance", "1e-9", "--trust").returncode == 0
+    assert command("replay", "day.h5", "--verify", "--tolerance", "1e-9", "--trust").returncode == 0
 
 
-def test_code_in_a_recording_runs_only_with_trust(day, tmp_path, cli):
+def test_code_in_a_recording_runs_only_with_trust(day, tmp_path, command):
     witness = tmp_path / "ran"
     with (day.parent / "parts.py").open("a") as file:
         file.write(f"\nopen({str(witness)!r}, 'w').close()\n")
     with Simulation(day, "day.h5") as simulation:
         simulation.step()
     witness.unlink()
-    assert cli("info", "day.h5").returncode == 0
-    for command in ("replay", "resume"):
-        result = cli(command, "day.h5")
+    assert command("info", "day.h5").returncode == 0
+    for verb in ("replay", "resume"):
+        result = command(verb, "day.h5")
         assert (result.returncode, "--trust" in result.stderr) == (2, True)
     assert not witness.exists()
 

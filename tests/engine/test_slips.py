@@ -62,8 +62,8 @@ def write(body=PORT + STEP):
         (PORT + STEP + " def close(self): 1 / 0", 0, "failed to close: ZeroDivisionError"),
     ],
 )
-def test_a_slip_in_a_class_is_named(cli, body, status, message):
-    result = cli("run", write(body))
+def test_a_slip_in_a_class_is_named(command, body, status, message):
+    result = command("run", write(body))
     assert result.returncode == status
     assert message in result.stderr
 
@@ -77,8 +77,8 @@ def test_a_slip_in_a_class_is_named(cli, body, status, message):
         " def step(self, now): act(self)\ndef act(rule): rule.p_set_kw = 1",
     ],
 )
-def test_a_sound_class_gets_no_notice(cli, step):
-    result = cli("run", write(PORT + step))
+def test_a_sound_class_gets_no_notice(command, step):
+    result = command("run", write(PORT + step))
     assert (result.returncode, result.stderr) == (0, "")
 
 
@@ -101,11 +101,11 @@ def test_a_sound_class_gets_no_notice(cli, step):
         ("info .", "is a folder"),
     ],
 )
-def test_a_slip_in_a_command_is_named(cli, arguments, message):
+def test_a_slip_in_a_command_is_named(command, arguments, message):
     write()
     if "o.h5" in arguments:
         cosim.run("mine.toml", "o.h5")
-    result = cli(*arguments.split())
+    result = command(*arguments.split())
     assert result.returncode == 2
     assert message in result.stderr
     assert Path("mine.toml").read_text() == SCENARIO
@@ -124,10 +124,10 @@ def test_a_slip_in_a_command_is_named(cli, arguments, message):
         (" def step(self, now): pass\n def restored(self): 1 / 0", 1, "'rule' failed to resume: ZeroDivisionError"),
     ],
 )
-def test_resume_never_goes_on_from_part_of_the_state(cli, body, status, message):
+def test_resume_never_goes_on_from_part_of_the_state(command, body, status, message):
     with cosim.Simulation(write(body), "o.h5") as simulation:
         simulation.step()
-    result = cli("resume", "o.h5", "--trust")
+    result = command("resume", "o.h5", "--trust")
     assert result.returncode == status
     assert message in result.stderr
 
@@ -135,15 +135,15 @@ def test_resume_never_goes_on_from_part_of_the_state(cli, body, status, message)
 @pytest.mark.parametrize(
     ("memory", "advice"), [("", "cosim resume 'my run.h5' --trust"), ("; self.last = now", "it cannot be resumed")]
 )
-def test_the_advice_after_ctrl_c_is_true(cli, memory, advice):
+def test_the_advice_after_ctrl_c_is_true(command, memory, advice):
     step = f" def step(self, now): import signal; signal.raise_signal(signal.SIGINT){memory}"
-    result = cli("run", write(step), "-o", "my run.h5")
+    result = command("run", write(step), "-o", "my run.h5")
     assert result.returncode == 130
     assert advice in result.stderr
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs RLIMIT_FSIZE")
-def test_a_disk_that_is_full_from_the_start_leaves_no_file(cli):
+def test_a_disk_that_is_full_from_the_start_leaves_no_file(command):
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))"
     command = [sys.executable, "-B", "-c", f"from cosim.cli import main; {limit}; main()", "run", write(), "-o", "o.h5"]
     result = subprocess.run(command, capture_output=True, text=True, check=False)
@@ -241,3 +241,8 @@ def test_a_store_spends_the_time_before_an_event_under_its_old_parameters(scenar
             simulation.set("tank.rate", 1)
     assert simulation.recording["tank.level"].to_numpy().ravel().tolist() == [0, 3, 13, 13]
     assert len(simulation.recording.read("tank.level", start=np.datetime64("2024-06-21T00:00:04"))) == 2
+
+
+def test_a_scenario_of_the_wrong_type_is_bad_input():
+    with pytest.raises(cosim.InputError, match="a path, a bundled name or a dict, not NoneType"):
+        cosim.run(None)
