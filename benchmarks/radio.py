@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from harness import race, report
 from scipy.optimize import minimize
 
@@ -20,6 +21,7 @@ from cosim.components.radio.dual import ALLOCATORS
 from cosim.components.radio.mesh import coupling
 
 STATES = 60
+PUBLISHED_PCT = {"1>2": 3.9, "2>1": 5.2, "4>2": 5.2, "2>4": 5.2, "2>3": 11.7, "4>5": 14.4, "4>3": 14.7, "2>5": 15.9}
 
 
 def problems():
@@ -34,9 +36,13 @@ def problems():
     return found
 
 
-def value(gains, weight, price, power):
+def rates(gains, power):
     signal = gains.diagonal() * power
-    return weight @ np.log1p(signal / (1 + gains @ power - signal)) - price @ power
+    return np.log1p(signal / (1 + gains @ power - signal))
+
+
+def value(gains, weight, price, power):
+    return weight @ rates(gains, power) - price @ power
 
 
 def scale_with_slsqp(gains, weight, price, cap):
@@ -90,26 +96,49 @@ def real_time():
     print(f"of which on the processor: {cpu:.3g} s")
 
 
+def published_design(mesh, air, iterations=5000):
+    """The high-SINR design as Gatsis ran it: unit steps from zero prices, on three fading states each.
+
+    Returns each link's mean capacity variable, which he reports, and the mean rate that its powers gave, in bit/s.
+    """
+    sender, receiver, nodes = mesh.sender, mesh.receiver, mesh.noise_w.size
+    states = air.sample_gains(np.random.default_rng(0), 3 * iterations)
+    most = np.log1p(mesh.cap_w * states[:, :, 0] / mesh.noise_w[receiver]).mean(axis=0).max()
+    queue_price, power_price = np.zeros((nodes, nodes)), np.zeros(nodes)
+    route_price, rate_price, claimed, carried = np.zeros((4, sender.size))
+    for three in np.split(states, iterations):
+        surplus = np.clip(1 / np.maximum(queue_price, 1e-9), 1.96e-4 * np.log(2), 14 * np.log(2))
+        routes = most * (queue_price[sender] - queue_price[receiver] > route_price[:, None])
+        np.add.at(surplus, receiver, routes)
+        np.subtract.at(surplus, sender, routes)
+        np.fill_diagonal(surplus, 0)
+        capacity, rate, spent = most * (route_price > rate_price), 0, 0
+        for state in three:
+            gains = coupling(mesh, state, 0)
+            power = ALLOCATORS["high_sinr"](gains, rate_price, power_price[sender], mesh.cap_w)
+            rate, spent = rate + rates(gains, power) / 3, spent + np.bincount(sender, power) / 3
+        queue_price = np.maximum(queue_price + surplus, 0)
+        route_price = np.maximum(route_price + routes.sum(axis=1) - capacity, 0)
+        rate_price = np.maximum(rate_price + capacity - rate, 0)
+        power_price = np.maximum(power_price + spent - np.minimum(power_price / 2, 5), 0)
+        claimed, carried = claimed + capacity, carried + rate
+    return mesh.bps_per_nat * claimed / iterations, mesh.bps_per_nat * carried / iterations
+
+
 def designs():
     settings = {"duration": "1 ms", "control.iterations": 20_000}
-    rates = {
+    planned = {
         name: cosim.run("radio-mesh", set=settings | {"control.allocator": name})["control.planned_rate_bps"].iloc[0]
         for name in ("scale", "high_sinr", "greedy")
     }
-    share = 100 * rates["high_sinr"] / rates["scale"]
-    for link, published in {
-        "1>2": 3.9,
-        "2>1": 5.2,
-        "4>2": 5.2,
-        "2>3": 11.7,
-        "4>3": 14.7,
-        "2>4": 5.2,
-        "4>5": 14.4,
-        "2>5": 15.9,
-    }.items():
-        print(f"link {link}: high-SINR rate is {share[link]:.1f}% of SCALE's (published {published}%)")
-    print(f"all 30 links: {share.min():.1f}% to {share.max():.1f}%")
-    print(f"greedy's link rates sum to {100 * rates['greedy'].sum() / rates['scale'].sum():.1f}% of SCALE's")
+    with cosim.Simulation("radio-mesh", set={"control.method": "online"}) as simulation:
+        claimed, carried = published_design(simulation.components["mesh"].mesh, simulation.components["air"])
+    high_sinr = {"his capacity variable": claimed, "his real rate": carried, "our design": planned["high_sinr"]}
+    shares = pd.DataFrame({name: 100 * rate / planned["scale"] for name, rate in high_sinr.items()})
+    print("High-SINR link rates in % of SCALE's")
+    print(shares.loc[list(PUBLISHED_PCT)].assign(published=PUBLISHED_PCT.values()).round(1))
+    print("All 30 links", shares.agg(["min", "max"]).round(2), sep="\n")
+    print(f"greedy's link rates sum to {100 * planned['greedy'].sum() / planned['scale'].sum():.1f}% of SCALE's")
 
 
 if __name__ == "__main__":

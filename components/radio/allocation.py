@@ -22,6 +22,9 @@ SEEDS = 10
 
 _SWEEPS = 30
 _TOLERANCE = 1e-4
+_START, _CEILING, _SNR, _COST, _NOISE, _ROWS = 0, 2, 4, 5, 6, 7  # of the scratch table; the first two are pairs
+
+# The kernels divide as NumPy does, since a check for zero would keep their loops from using vector instructions.
 
 
 @njit(cache=True)
@@ -49,28 +52,20 @@ def objective(coupling: Floats, weight: Floats, price: Floats, power: Floats) ->
     return total
 
 
-@register_jitable
+@register_jitable(error_model="numpy")
 def _water_fill(weight: float, price: float, snr_per_watt: float, cap: float) -> float:
-    """The p in [0, cap] that maximises weight ln(1 + snr_per_watt p) - price p."""
-    if weight * snr_per_watt <= price:
-        return 0.0
-    if price <= 0.0:
-        return cap
-    return min(cap, weight / price - 1.0 / snr_per_watt)
+    """The p in [0, cap] that maximises weight ln(1 + snr_per_watt p) - price p. It has no jumps, so loops vectorise."""
+    level = (weight * snr_per_watt - price) / (price * snr_per_watt)
+    return (level if level < cap else cap) if weight * snr_per_watt > price else 0.0
 
 
-@register_jitable
-def _harm(coupling: Floats, weight: Floats, power: Floats, noise: Floats, active: Ints, link: int) -> float:
-    """The weighted rate that the other active links lose per extra watt on `link`."""
-    harm = 0.0
-    for other in active:
-        if other != link:
-            signal = coupling[other, other] * power[other]
-            harm += weight[other] * coupling[other, link] * signal / (noise[other] * (noise[other] + signal))
-    return harm
+@register_jitable(error_model="numpy")
+def _toll(weight: float, signal: float, noise: float) -> float:
+    """The weighted rate that a link loses per extra unit of interference."""
+    return weight * signal / (noise * (noise + signal))
 
 
-@register_jitable
+@register_jitable(error_model="numpy")
 def _settle(
     coupling: Floats, weight: Floats, price: Floats, cap: Floats, power: Floats, noise: Floats, active: Ints
 ) -> None:
@@ -78,10 +73,19 @@ def _settle(
 
     The others' rates are convex in this link's power, so their tangent is a lower bound and no move loses ground.
     """
+    for link in active:
+        noise[link] = 1.0
+        for other in active:
+            if other != link:
+                noise[link] += coupling[link, other] * power[other]
     for _ in range(_SWEEPS):
         settled = True
         for link in active:
-            cost = price[link] + _harm(coupling, weight, power, noise, active, link)
+            cost = price[link]
+            for other in active:
+                if other != link:
+                    signal = coupling[other, other] * power[other]
+                    cost += coupling[other, link] * _toll(weight[other], signal, noise[other])
             wanted = _water_fill(weight[link], cost, coupling[link, link] / noise[link], cap[link])
             change = wanted - power[link]
             if abs(change) > _TOLERANCE * wanted:
@@ -95,39 +99,78 @@ def _settle(
     interference(coupling, power, noise)
 
 
-@register_jitable
+@register_jitable(error_model="numpy")
+def _screen(
+    coupling: Floats,
+    weight: Floats,
+    price: Floats,
+    cap: Floats,
+    power: Floats,
+    noise: Floats,
+    active: Ints,
+    table: Floats,
+) -> None:
+    """Write into `table` two powers at which each link could start, and a ceiling on what each would gain.
+
+    One power ignores the harm to the active links. The other pays for its tangent, which overstates the harm of a large
+    power. The ceilings use 2 x / (2 + x) <= ln(1 + x) <= x (6 + x) / (6 + 4 x), and so spare most of the logarithms.
+    """
+    size = power.size
+    snr_per_watt, cost = table[_SNR], table[_COST]
+    for link in range(size):
+        snr_per_watt[link] = 0.0 if power[link] > 0.0 else coupling[link, link] / noise[link]
+        cost[link] = price[link]
+    for row in range(2):
+        start, ceiling = table[_START + row], table[_CEILING + row]
+        for link in range(size):
+            start[link] = _water_fill(weight[link], cost[link], snr_per_watt[link], cap[link])
+            snr = snr_per_watt[link] * start[link]
+            ceiling[link] = weight[link] * snr * (6.0 + snr) / (6.0 + 4.0 * snr) - price[link] * start[link]
+        for other in active:
+            signal, before, worth = coupling[other, other] * power[other], noise[other], weight[other]
+            toll = _toll(worth, signal, before)
+            for link in range(size):
+                added = coupling[other, link] * start[link]
+                ceiling[link] -= worth * signal * added / (before * (before + added + signal) + signal * added / 2.0)
+                cost[link] += toll * coupling[other, link]
+
+
+@register_jitable(error_model="numpy")
 def _best_addition(
-    coupling: Floats, weight: Floats, price: Floats, cap: Floats, power: Floats, noise: Floats, active: Ints
+    coupling: Floats,
+    weight: Floats,
+    price: Floats,
+    cap: Floats,
+    power: Floats,
+    noise: Floats,
+    active: Ints,
+    table: Floats,
 ) -> tuple[int, float]:
     """The silent link whose start raises the objective most, and its power; -1 if none does."""
+    _screen(coupling, weight, price, cap, power, noise, active, table)
     best, best_power, best_gain = -1, 0.0, 0.0
     for link in range(power.size):
-        if power[link] > 0.0:
-            continue
-        snr_per_watt = coupling[link, link] / noise[link]
-        selfish = _water_fill(weight[link], price[link], snr_per_watt, cap[link])
-        if selfish == 0.0 or weight[link] * math.log1p(snr_per_watt * selfish) - price[link] * selfish <= best_gain:
-            continue
-        # The tangent overstates the harm of a large power, so the best power lies between these two.
-        harm = _harm(coupling, weight, power, noise, active, link)
-        polite = _water_fill(weight[link], price[link] + harm, snr_per_watt, cap[link])
-        for trial in (selfish, polite):
-            gain = weight[link] * math.log1p(snr_per_watt * trial) - price[link] * trial
-            for other in active:
-                if gain <= best_gain:
-                    break
-                signal = coupling[other, other] * power[other]
-                before, after = noise[other], noise[other] + coupling[other, link] * trial
-                gain += weight[other] * math.log((after + signal) * before / (after * (before + signal)))
-            if gain > best_gain:
-                best, best_power, best_gain = link, trial, gain
+        for row in range(2):
+            if table[_CEILING + row, link] > best_gain:
+                start = table[_START + row, link]
+                gain = weight[link] * math.log1p(coupling[link, link] * start / noise[link]) - price[link] * start
+                for other in active:
+                    if gain <= best_gain:
+                        break
+                    signal = coupling[other, other] * power[other]
+                    before, after = noise[other], noise[other] + coupling[other, link] * start
+                    gain += weight[other] * math.log((after + signal) * before / (after * (before + signal)))
+                if gain > best_gain:
+                    best, best_power, best_gain = link, start, gain
     return best, best_power
 
 
-@register_jitable
-def _grow(coupling: Floats, weight: Floats, price: Floats, cap: Floats, power: Floats) -> float:
+@register_jitable(error_model="numpy")
+def _grow(
+    coupling: Floats, weight: Floats, price: Floats, cap: Floats, power: Floats, table: Floats, active: Ints
+) -> float:
     """Settle the links that have power, and add the most useful other until none helps; return the objective."""
-    noise, active = np.empty(power.size), np.empty(power.size, np.int64)
+    noise, count = table[_NOISE], 0
     for _ in range(power.size):
         # Settling may have silenced a link, so the list is made afresh.
         count = 0
@@ -135,19 +178,22 @@ def _grow(coupling: Floats, weight: Floats, price: Floats, cap: Floats, power: F
             if power[link] > 0.0:
                 active[count] = link
                 count += 1
-        interference(coupling, power, noise)
         _settle(coupling, weight, price, cap, power, noise, active[:count])
-        link, start = _best_addition(coupling, weight, price, cap, power, noise, active[:count])
+        link, start = _best_addition(coupling, weight, price, cap, power, noise, active[:count], table)
         if link < 0:
             break
         power[link] = start
-    return float(objective(coupling, weight, price, power))
+    total = 0.0
+    for link in active[:count]:
+        total += weight[link] * math.log1p(coupling[link, link] * power[link] / noise[link]) - price[link] * power[link]
+    return total
 
 
-@njit(cache=True)
+@njit(cache=True, error_model="numpy")
 def greedy(coupling: Floats, weight: Floats, price: Floats, cap: Floats) -> Floats:
     """Grow a set of links from each of the best single links, then try to replace each link of the best set."""
     size = weight.size
+    table, active = np.empty((_ROWS, size)), np.empty(size, np.int64)
     alone, worth = np.empty(size), np.empty(size)
     for link in range(size):
         alone[link] = _water_fill(weight[link], price[link], coupling[link, link], cap[link])
@@ -163,7 +209,7 @@ def greedy(coupling: Floats, weight: Floats, price: Floats, cap: Floats) -> Floa
             break
         power = np.zeros(size)
         power[seed], worth[seed] = alone[seed], 0.0
-        value = _grow(coupling, weight, price, cap, power)
+        value = _grow(coupling, weight, price, cap, power, table, active)
         if value > best_value:
             best, best_value = power, value
 
@@ -171,7 +217,7 @@ def greedy(coupling: Floats, weight: Floats, price: Floats, cap: Floats) -> Floa
         if best[link] > 0.0:
             power, without = best.copy(), cap.copy()
             power[link] = without[link] = 0.0
-            value = _grow(coupling, weight, price, without, power)
+            value = _grow(coupling, weight, price, without, power, table, active)
             if value > best_value:
                 best, best_value = power, value
     return best
