@@ -98,7 +98,7 @@ def choose_decimal(cells: Cells, elsewhere: Callable[[], set[str]], usual: str |
         return written, None
     others = elsewhere()
     if len(others) == 1:
-        mark = others.pop()
+        (mark,) = others
         reading = "a decimal mark" if mark == written else "a thousands mark"
         return mark, f'the "{written}" in "{example}" is read as {reading}, as in the other columns (set `decimal`)'
     raise DataError(

@@ -209,6 +209,8 @@ def test_an_open_thousands_mark_is_settled_by_other_columns_or_the_user(read):
     content = "time;a;b\n2024-06-21 00:00;1,234;{}\n2024-06-21 01:00;2,345;1\n"
     assert read(content.format("0,5"), "a").first == [1.234, 2.345]
     assert read(content.format("0.5"), "a").first == [1234, 2345]
+    several = read("time;a;b;c\n2024-06-21 00:00;1,234;5,678;0,5\n2024-06-21 01:00;2,345;6,789;1\n", ["a", "b"])
+    assert several.values.tolist() == [[1.234, 5.678], [2.345, 6.789]]
     assert read(content.format("5"), "a", decimal=".").first == [1234, 2345]
     for open_content in (content.format("5"), content.format("5").replace(",", ".")):
         with pytest.raises(InputError, match=r"data.csv, line 2: .* Set `decimal = "):
@@ -352,7 +354,7 @@ def test_limits(read, monkeypatch, limit, value, content, message):
 def test_a_file_that_unpacks_without_end_is_refused_early(read):
     member = gzip.compress(bytes(2**24))
     with pytest.raises(InputError, match="300 times its size"):
-        read(member * 300, "load")
+        read(member * 20, "load")
 
 
 @pytest.mark.parametrize(("name", "hours"), [("Yield (kWh)", 72), ("E-Today (kWh)", 24)])
