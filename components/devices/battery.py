@@ -103,7 +103,7 @@ class Battery(Inverter):
     advanced_ns = State(initial=0, record=False, doc="The time to which `energy_kwh` belongs.")
 
     def setup(self) -> None:
-        self._place_one_for_each("rating_kva", "capacity_kwh")
+        self._place_one_for_each()
         super().setup()
         capacity = self._positive("capacity_kwh")
         low, high = self.each("soc_min", 0.0, 1.0), self.each("soc_max", 0.0, 1.0)

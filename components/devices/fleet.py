@@ -48,9 +48,14 @@ class Fleet(GridDevice):
     _end = 0.0
 
     def _place_one_for_each(self, *parameters: str) -> None:
-        """Place the fleet. Where nothing else gives its size, a list among `parameters` does."""
+        """Place the fleet. Where nothing else gives its size, a list among `parameters` does.
+
+        Without `parameters`, any list of numbers does.
+        """
         sized = self.count is not None or isinstance(self.at, list)
-        lists = [value for name in parameters if isinstance(value := getattr(self, name), list) and value]
+        given = {name: value for name, value in vars(self).items() if isinstance(value, list) and value}
+        names = parameters or [name for name, value in given.items() if isinstance(value[0], float)]
+        lists = [given[name] for name in names if name in given]
         self.place(count=len(lists[0]) if lists and not sized else None)
 
     def _positive(self, parameter: str, high: float = np.inf) -> Floats:

@@ -80,7 +80,7 @@ class Generator(Fleet):
     ramp_from = State(record=False, doc="The power and the time from which the ramp limit counts.")
 
     def setup(self) -> None:
-        self._place_one_for_each("p_max_kw")
+        self._place_one_for_each()
         low, high = self.each("p_min_kw", 0.0), self._positive("p_max_kw")
         if (low > high).any():
             raise InputError("is above p_max_kw", key="p_min_kw")

@@ -54,13 +54,15 @@ class Load(Fleet):
     variation_time: Annotated[Duration, Field(gt=0)] = 900.0
     """The correlation time of that wandering."""
 
-    demand_kw = Input("kW", phase="advance", doc="Each load's demand, before `scale`.")
+    demand_kw = Input(
+        "kW", phase="advance", doc="Each load's demand, before `scale`. For several, give `count` or `at`."
+    )
     scale = Input("pu", 1.0, phase="advance", doc="A factor on the demand, such as a daily profile.")
     p_limit_kw = Input("kW", np.inf, doc="The most that a load may draw; the rest is shed.")
     wanted_kw = Output("kW", phase="advance", doc="What it would draw at 1 pu if nothing were shed.")
 
     def setup(self) -> None:
-        self._place_one_for_each("power_factor")
+        self._place_one_for_each()
         factor = self.each("power_factor", -1.0, 1.0)
         if not factor.all():
             raise InputError("cannot be 0, which would take endless reactive power", key="power_factor")

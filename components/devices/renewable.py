@@ -64,7 +64,7 @@ class Renewable(Inverter):
     q_max_kvar = Output("kvar", phase="advance", doc="The reactive power on offer, in either direction.")
 
     def setup(self) -> None:
-        self._place_one_for_each("rating_kva")
+        self._place_one_for_each()
         super().setup()
         self._sizes = np.array([self._rating, self._reserve])
         self._means = TickMeans(self, lambda ticks: np.clip(self._shares_ahead(ticks), 0.0, 1.0) * self._rating)

@@ -85,6 +85,8 @@ class Solar(Renewable):
             equator if self.azimuth_deg is None else self.each("azimuth_deg", 0.0, 360.0),
             self._positive("dc_ac_ratio") * (1.0 - self.each("loss_share", 0.0, 1.0)),
         )
+        if self.every_ns > 3600 * NANOSECONDS:
+            self.notice('the sun stands still in each step, which misjudges the energy; set every = "1 h" or less')
         wired = [self.wired(port) for port in _IRRADIANCE]
         if any(wired[1:]) and not all(wired):
             missing = _IRRADIANCE[wired.index(False)]
@@ -144,6 +146,8 @@ class Solar(Renewable):
         assert self._site is not None
         if "ghi_w_per_m2" in weather and (weather["ghi_w_per_m2"][sky_rows[:, 0] > _NIGHT_DEG] > 100.0).any():
             self.notice("the irradiance shows daylight at night; check its time zone and the sign of longitude_deg")
+        if (np.abs(weather["temperature_c"]) > 90.0).any() or (weather["wind_m_per_s"] < -1.0).any():
+            self.notice("the weather has an impossible temperature or wind; check its unit and its marks for gaps")
         share = clear = ac_share(self._site, sky_rows, weather)
         if self.cloud_cover and "ghi_w_per_m2" in weather:
             clear = ac_share(self._site, sky_rows, {port: weather[port] for port in _WEATHER[3:]})

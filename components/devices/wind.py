@@ -77,6 +77,8 @@ class WindFarm(Renewable):
             self._refuse(_TURBINE, "has no effect on recorded power; remove it, or wire inputs.speed_m_per_s")
             self.omit("hub_speed_m_per_s")
             return
+        if self.measured_height_m is None:
+            self._refuse(("hub_height_m", "shear"), "has no effect without measured_height_m, the height of the speeds")
         self._curve = self._checked_curve()
         self._gusts = NoisePath(self._key("gusts"), count, self.turbulence_time)
         self._factors = TickTable(self, self._factors_at)

@@ -79,6 +79,8 @@ class GridDevice(Component):
             if places is None and count is None:
                 raise InputError("missing; name the devices' nodes, or give a count to spread over the loads", key="at")
             places = self._network._connect(self, places, count or 0)
+        elif places and "." in places[0]:
+            self.notice(f"is at {places[0]}, but on no feeder, so it loads nothing and sees 1 pu; set `feeder`")
         self.nodes = places
         if labels is None:
             labels = places if places is not None else [str(k + 1) for k in range(1 if count is None else count)]

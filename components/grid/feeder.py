@@ -248,11 +248,15 @@ class Feeder(Component):
         if self._sourced and self.source_pu.tobytes() != self._source_key:
             self._source_key = self.source_pu.tobytes()
             operation.solver.set_sources(self._sources_pu())
+            if self._sources_pu().max() > 2.0:
+                self.notice("source_pu is above 2; it is a share of the rated voltage, so check its series' unit")
         if self.load_shapes:
             operation.solver.hour = shape_hour(self.clock.local(self.clock.now_ns), self.load_shapes)
             self._shapes.fill(operation.solver.factors, operation.solver.hour, self.every_ns / 3.6e12)
         hour = shape_hour(self.clock.local(self.clock.now_ns), "daily") if operation.controls.watches_time else 0.0
         scale = self.load_scale.item() if self._scaled else self._grid.load_scale
+        if scale > 10.0:
+            self.notice("load_scale is above 10; it is a factor on the loads, so check its series' unit")
         for k in operation.solve(now, scale, self.regulators, hour) or ():
             self.notice(f"{self._grid.steppers[k].name} hunts between positions, so it is stopped within each step")
         if operation.moved(now):

@@ -70,4 +70,4 @@ def test_the_bundled_data_is_small_and_credited():
     files = [path for path in folder.iterdir() if path.is_file()]
     assert sum(path.stat().st_size for path in files) < 1e6
     data = [path.name for path in files if path.suffix not in (".md", ".py", ".toml")]
-    assert [name for name in data if name not in (folder / "SOURCES.md").read_text()] == []
+    assert [name for name in data if name not in (folder / "SOURCES.md").read_text(encoding="utf-8")] == []

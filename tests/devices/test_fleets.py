@@ -218,6 +218,14 @@ def test_bad_parameters_are_named(table, message):
         run({"x": table})
 
 
+def test_any_list_of_numbers_gives_the_fleet_its_size():
+    assert run({"b": {**BATTERY, "soc_initial": [0, 0.8], "soc_min": 0}})["b.soc"].iloc[0].tolist() == [0, 0.8]
+
+
+def test_a_forgotten_feeder_is_pointed_out():
+    assert "on no feeder" in run({"b": {**BATTERY, "at": "675.1"}}).log.message.iloc[0]
+
+
 def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
     on = {"feeder": "feeder", "count": 3}
     place = {"latitude_deg": 40, "longitude_deg": 0, "cloud_cover": 0.4}

@@ -275,3 +275,15 @@ def test_an_inverter_falls_back_while_its_commands_are_old(fallback):
 def test_bad_parameters_are_named(table, message):
     with pytest.raises(cosim.InputError, match=message):
         run({"x": table})
+
+
+@pytest.mark.parametrize(
+    ("more", "words"), [({"every": "1 d"}, "sun stands still"), ({"inputs": {"temperature_c": 293}}, "impossible")]
+)
+def test_solar_settings_that_would_mislead_are_pointed_out(more, words):
+    assert words in "\n".join(run({"pv": GREENSBORO | more}).log.message)
+
+
+def test_a_hub_height_needs_the_height_of_the_speeds():
+    with pytest.raises(cosim.InputError, match="hub_height_m: has no effect without measured_height_m"):
+        run({"wind": WIND | {"hub_height_m": 140}})

@@ -225,3 +225,11 @@ def test_a_model_is_read_once_until_a_file_changes(small_feeder, tmp_path):
 def test_bad_settings_are_refused_before_the_run(feeder_scenario, settings, message):
     with pytest.raises(cosim.InputError, match=message):
         cosim.Simulation(feeder_scenario("ieee123", **settings))
+
+
+@pytest.mark.parametrize(("unit", "port"), [(None, "load_scale"), (None, "source_pu"), ("%", "load_scale")])
+def test_percentages_need_their_unit(feeder_scenario, unit, port):
+    scenario = feeder_scenario("ieee13", inputs={port: "profile.value"}, on_divergence="continue")
+    scenario["components"]["profile"] = {"type": "series", "values": [60], "unit": unit}
+    said = "\n".join(cosim.run(scenario).log.message)
+    assert (f"{port} is above" in said) == (unit is None)
