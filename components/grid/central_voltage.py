@@ -9,7 +9,7 @@ from pydantic import Field
 
 from cosim import Controller, Input, InputError, Output, State
 
-from .device import GridDevice
+from .device import controlled_inverters
 from .linear import LinearModel
 
 Floats = NDArray[np.float64]
@@ -93,12 +93,7 @@ class CentralVoltage(Controller):
     read_ns = State(record=False, doc="When the last reading used from each inverter was sent.")
 
     def setup(self) -> None:
-        fleets = [fleet for fleet in self.controlled if isinstance(fleet, GridDevice) and fleet.inverter]
-        for fleet in self.controlled:
-            if fleet not in fleets or not hasattr(fleet, "rating_kva"):
-                raise InputError(f"'{fleet.name}' has no inverters; name solar, batteries or wind", key="controls")
-        if not fleets:
-            raise InputError("missing; name the solar, batteries or wind to control", key="controls")
+        fleets = controlled_inverters(self)
         feeder = fleets[0].network
         if feeder is None or any(fleet.network is not feeder for fleet in fleets):
             raise InputError("needs inverters that are all on one feeder; set their `feeder`", key="controls")

@@ -89,3 +89,15 @@ class GridDevice(Component):
         for label in labels:
             seen[label] += 1
             self.labels.append(label if seen[label] == 1 else f"{label}#{seen[label]}")
+
+
+def controlled_inverters(controller: Component) -> list[GridDevice]:
+    """The fleets that a voltage controller's `controls` names, each of which must have rated inverters."""
+    fleets = []
+    for fleet in controller.controlled:
+        if not (isinstance(fleet, GridDevice) and fleet.inverter and hasattr(fleet, "rating_kva")):
+            raise InputError(f"'{fleet.name}' has no inverters; name solar, batteries or wind", key="controls")
+        fleets.append(fleet)
+    if not fleets:
+        raise InputError("missing; name the solar, batteries or wind to control", key="controls")
+    return fleets

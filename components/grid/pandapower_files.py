@@ -35,7 +35,7 @@ def open_network(source: str | bytes, other_names: list[str]) -> tuple[Any, list
 def _by_name(name: str, other_names: list[str]) -> tuple[Any, list[Controller]]:
     import pandapower.networks
 
-    makers = {
+    makers: dict[str, Any] = {
         key: maker
         for key, maker in inspect.getmembers(pandapower.networks, inspect.isfunction)
         if maker.__module__.startswith("pandapower.networks.") and not key.startswith(("_", "get_"))

@@ -9,7 +9,7 @@ from pydantic import Field
 from cosim import Controller, Duration, Input, InputError, Output, PerDevice, State
 
 from . import voltage_rules as rules
-from .device import GridDevice
+from .device import controlled_inverters
 from .voltage_rules import Floats
 
 _Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
@@ -56,12 +56,7 @@ class VoltVar(Controller):
     last_seen = State(initial=None, record=False, doc="Over a link: the voltage last used, its time and its q.")
 
     def setup(self) -> None:
-        self._fleets = [fleet for fleet in self.controlled if isinstance(fleet, GridDevice)]
-        for fleet in self.controlled:
-            if not (isinstance(fleet, GridDevice) and fleet.inverter and hasattr(fleet, "rating_kva")):
-                raise InputError(f"'{fleet.name}' has no inverters; name solar, batteries or wind", key="controls")
-        if not self._fleets:
-            raise InputError("missing; name the solar, batteries or wind to control", key="controls")
+        self._fleets = controlled_inverters(self)
         self._rating = np.concatenate([fleet.each("rating_kva") for fleet in self._fleets])
         self._figures: dict[str, float] = {}
         # Switching the rule with --set is the usual way to compare rules, so the other rule's keys are no error.
