@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import RunError
+from ..processes import LOOPBACK, end_process, start_process
 from .extras import require
 
-LOOPBACK = "127.0.0.1"
 STANDARD_PORT = 23404
 _QUIET = "--loglevel=no_print"
 _GRACE_SECONDS = 2.0
@@ -62,6 +62,7 @@ class Federate:
     def __init__(self, name: str, core_type: str, timeout_s: float) -> None:
         self._helics = load_helics()
         self._name, self._core_type, self._timeout_s = name, core_type, timeout_s
+        self._reach_s = timeout_s
         self.address = ""
         self._resources = ExitStack()
         self._process: subprocess.Popen[bytes] | None = None
@@ -75,26 +76,21 @@ class Federate:
             raise RunError(
                 f"port {port} or {port + 1} is in use; choose another `port`, or join its broker by `broker`"
             )
-        options = f"--federates={federates} --local_interface=tcp://{LOOPBACK} --port={port} {_QUIET}"
+        # With its timer, it would drop a peer that a debugger holds for 30 s, whatever its `--timeout` or ours.
+        options = f"--federates={federates} --local_interface=tcp://{LOOPBACK} --port={port} --disable_timer {_QUIET}"
         with self._explaining(f"cannot start a broker on port {port}"):
             broker = self._helics.helicsCreateBroker(self._core_type, f"cosim-{uuid.uuid4().hex}", options)
         self._resources.callback(self._stop_broker, broker)
         self.address = f"{LOOPBACK}:{port}"
+        self._reach_s = max(self._timeout_s, 30.0)  # it is there, however slowly a busy machine lets it answer
 
     def start_peer(self, command: Sequence[str], folder: Path) -> None:
         """Start a process, and tell it the broker's address in the variables that HELICS reads."""
         variables = {"HELICS_BROKER_ADDRESS": f"tcp://{self.address}", "HELICS_CORE_TYPE": self._core_type}
         try:
-            # Its output goes to standard error, since `--json` owns standard output. In a session of its own it does
-            # not get the terminal's Ctrl-C, which would kill it before the run has stopped cleanly.
-            self._process = subprocess.Popen(
-                command,
-                cwd=folder,
-                env=os.environ | variables,
-                stdin=subprocess.DEVNULL,
-                stdout=sys.__stderr__,
-                start_new_session=True,
-            )
+            # Its output goes to standard error, since `--json` owns standard output.
+            streams = {"stdin": subprocess.DEVNULL, "stdout": sys.__stderr__}
+            self._process = start_process(command, cwd=folder, env=os.environ | variables, **streams)
         except OSError as error:
             raise RunError(f"cannot start {command[0]}: {error.strerror}; check `command`") from None
 
@@ -104,7 +100,7 @@ class Federate:
         info = h.helicsCreateFederateInfo()
         h.helicsFederateInfoSetCoreTypeFromString(info, self._core_type)
         # HELICS gives up on silent peers by its own timers, which must not run out before ours.
-        options = f"--networktimeout={self._timeout_s * 1e3:.0f}ms --timeout={2e3 * self._timeout_s + 3e4:.0f}ms"
+        options = f"--networktimeout={self._reach_s * 1e3:.0f}ms --timeout={2e3 * self._timeout_s + 3e4:.0f}ms"
         if self.address.partition(":")[0] in (LOOPBACK, "localhost"):
             options += f" --local_interface=tcp://{LOOPBACK}"  # on tcp it would otherwise listen on every interface
         h.helicsFederateInfoSetCoreInitString(info, f"--broker_address=tcp://{self.address} {options} {_QUIET}")
@@ -168,7 +164,9 @@ class Federate:
         while not self._helics.helicsFederateIsAsyncOperationCompleted(self._federate):
             waited = time.monotonic() - began
             if waited > self._timeout_s:
-                raise RunError(f"{what} within {self._timeout_s:g} s; {fix}, or raise `timeout`")
+                ended = self._process is not None and self._process.poll() is not None
+                fix = "the peer process has ended, so look at its output" if ended else f"{fix}, or raise `timeout`"
+                raise RunError(f"{what} within {self._timeout_s:g} s; {fix}")
             self._check_process()
             time.sleep(min(waited / 8, 0.02))
         self._waiting = False
@@ -192,7 +190,10 @@ class Federate:
         query = self._helics.helicsCreateQuery(target, question)
         # In order with other messages, so that the answer knows of everything that led to the last grant.
         self._helics.helicsQuerySetOrdering(query, self._helics.HELICS_SEQUENCING_MODE_ORDERED)
-        return self._helics.helicsQueryExecute(query, self._federate)
+        try:
+            return self._helics.helicsQueryExecute(query, self._federate)
+        finally:
+            self._helics.helicsQueryFree(query)  # unlike its other handles, this one is not freed with the object
 
     @contextmanager
     def _explaining(self, what: str) -> Iterator[None]:
@@ -219,9 +220,4 @@ class Federate:
             self._resources.close()
         finally:
             if self._process is not None:
-                for end in (self._process.terminate, self._process.kill):
-                    try:
-                        self._process.wait(0.2 if self._waiting else _GRACE_SECONDS)
-                    except subprocess.TimeoutExpired:
-                        end()
-                self._process.wait()
+                end_process(self._process, 0.2 if self._waiting else _GRACE_SECONDS)

@@ -10,6 +10,7 @@ import pytest
 import cosim
 from cosim import Controller, Input, InputError, Output, RunError
 from cosim.bridges import federate
+from cosim.processes import end_process, start_process
 
 if not find_spec("helics"):
     pytest.skip("the extra helics is not installed", allow_module_level=True)
@@ -23,7 +24,7 @@ import helics as h
 mode, unit = (sys.argv[1:] + ["kW"])[:2]
 info = h.helicsCreateFederateInfo()
 h.helicsFederateInfoSetCoreTypeFromString(info, os.environ.get("HELICS_CORE_TYPE", "zmq"))
-h.helicsFederateInfoSetCoreInitString(info, "--local_interface=tcp://127.0.0.1")
+h.helicsFederateInfoSetCoreInitString(info, "--local_interface=tcp://127.0.0.1 --networktimeout=60s")
 h.helicsFederateInfoSetFlagOption(info, h.HELICS_FLAG_WAIT_FOR_CURRENT_TIME_UPDATE, mode == "periodic")
 h.helicsFederateInfoSetTimeProperty(info, h.HELICS_PROPERTY_TIME_OUTPUT_DELAY, 0.5 * (mode == "late"))
 federate = h.helicsCreateValueFederate("peer", info)
@@ -218,6 +219,14 @@ def test_a_killed_peer_that_it_did_not_start_times_out(scenario):
             simulation.run()
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs sh")
+def test_a_peer_is_ended_with_the_processes_that_it_started():
+    wrapper = start_process(["sh", "-c", "trap '' TERM; sleep 600 & echo started; wait"], stdout=subprocess.PIPE)
+    wrapper.stdout.readline()
+    end_process(wrapper, 0.05)
+    assert wrapper.communicate(timeout=60)[0] == b""  # the pipe closes only once the child has gone too
+
+
 def test_nobody_joins(scenario):
     with pytest.raises(RunError, match=r"did not all join at 127\.0\.0\.1:\d+ within 1 s"):
         cosim.run(scenario(port=federate.free_port(), timeout="1 s"))
@@ -293,9 +302,15 @@ def test_bad_tables_are_refused_before_the_run(scenario, keys, message):
         cosim.Simulation(scenario(**keys))
 
 
-def test_loading_helics_leaves_zoned_parquet_times_readable():
-    code = (
+def test_zoned_parquet_times_are_read_whichever_of_helics_and_pyarrow_comes_first(here):
+    import pandas as pd
+
+    times = pd.date_range("2024-01-01", periods=3, freq="h", tz="Europe/Berlin")
+    pd.DataFrame({"time": times, "load [kW]": [1.0, 2.0, 3.0]}).to_parquet("load.parquet")
+    users = "import helics; from cosim.cli import main; main()"
+    assert b"load [kW]" in subprocess.check_output([sys.executable, "-c", users, "inspect", "load.parquet"])
+    ours = (
         "from cosim.bridges.federate import load_helics; load_helics(); import pyarrow as pa;"
         "print(pa.array([0], pa.timestamp('s', 'UTC')).cast(pa.string())[0])"
     )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "1970-01-01 00:00:00Z\n"
+    assert subprocess.check_output([sys.executable, "-c", ours], text=True) == "1970-01-01 00:00:00Z\n"
