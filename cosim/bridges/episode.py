@@ -1,8 +1,10 @@
 """A run that pauses inside an instant, where an agent has read its inputs and has yet to write its commands."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from time import perf_counter
+from typing import Any
 
 from ..clock import DECIDE, TaskError
 from ..errors import RunError
@@ -48,7 +50,7 @@ class Episode:
             first_ns = now_ns = self._finish_instant()
             last_ns = min(first_ns + self._every_ns, end_ns)
             while True:
-                value = float(reward(simulation))
+                value = _one_number(reward(simulation))
                 next_ns = timeline.next_instant(end_ns) or end_ns
                 total += value * ((next_ns - now_ns) / (last_ns - first_ns))
                 if began >= simulation._tick_at:
@@ -74,3 +76,13 @@ class Episode:
         with suppress(RunError), simulation._failing_cleanly():  # the recording says that it failed
             self._finish_instant()
         simulation.close()
+
+
+def _one_number(reward: Any) -> float:
+    try:
+        value = float(reward)
+    except (TypeError, ValueError):
+        raise RunError(f"the reward should be one number, not {reward!r:.60}; return a sum or a mean") from None
+    if not math.isfinite(value):
+        raise RunError(f"the reward is {value}, which no agent can learn from; have its function handle that case")
+    return value

@@ -5,8 +5,7 @@ import logging
 import math
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,7 @@ import gymnasium
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..document import ScenarioSource, plain, read_document
+from ..document import Document, ScenarioSource, plain, read_document
 from ..errors import InputError
 from ..files import Files
 from ..simulation import Simulation
@@ -25,6 +24,24 @@ from .episode import Episode
 NAME = "agent"
 _Floats = NDArray[np.float64]
 logger = logging.getLogger("cosim")
+
+
+class _EachNoticeOnce:
+    """While it is entered, a notice that was given before is held back: a thousand episodes should not repeat it."""
+
+    def __init__(self) -> None:
+        self._said: set[str] = set()
+
+    def __enter__(self) -> None:
+        logger.addFilter(self)
+
+    def __exit__(self, *_: object) -> None:
+        logger.removeFilter(self)
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        known = record.getMessage() in self._said
+        self._said.add(record.getMessage())
+        return not known
 
 
 class Environment(gymnasium.Env[_Floats, ArrayLike]):
@@ -51,30 +68,28 @@ class Environment(gymnasium.Env[_Floats, ArrayLike]):
         self._control = {key.replace(".inputs.", ".", 1): limits for key, limits in control.items()}
         self._reward_given, self._output = reward, None if output is None else Path(output).absolute()
         self._base = read_document(scenario)
-        self._base.override(settings)
-        self._add_agent(every, via)
+        self._base.override(_without_seed(settings))
+        self._agent = {"type": "agent", "every": every, "via": via, "writes": list(self._control)}
         self._episode: Episode | None = None
         self._numbers = itertools.count(1)
-        self._said: set[str] = set()
-        with self._build({}, None) as simulation:
-            self._first_seed: int | None = simulation._assembly.scenario.seed
+        self._each_notice_once = _EachNoticeOnce()
+        with self._each_notice_once, self._build({}, None) as simulation:
             self._bind(simulation)
         self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (len(self.observation_labels),), np.float64)
         self.action_space = gymnasium.spaces.Box(-1.0, 1.0, (len(self.action_labels),), np.float32)
         self._sizes = len(self.observation_labels), len(self.action_labels)
 
-    def _add_agent(self, every: str | None, via: str | None) -> None:
-        tables = self._base.data.get("components")
+    def _add_agent(self, document: Document) -> None:
+        tables = document.data.get("components")
         if not isinstance(tables, dict):
             return  # building it says what is wrong
         if NAME in tables:
-            raise InputError(f"{self._base.origin}: the environment adds a component '{NAME}'; rename yours")
+            raise InputError(f"{document.origin}: the environment adds a component '{NAME}'; rename yours")
         limits = [
             limit.removeprefix("-") for pair in self._control.values() for limit in pair if isinstance(limit, str)
         ]
         reads = list(dict.fromkeys([*self._observed, *limits]))
         wires = {port_for(signal): signal for signal in reads}
-        agent = {"type": "agent", "every": every, "via": via, "reads": reads, "writes": list(self._control)}
         for signal in self._control:
             owner, _, port = signal.partition(".")
             if isinstance(table := tables.get(owner), dict) and isinstance(table.setdefault("inputs", {}), dict):
@@ -84,35 +99,20 @@ class Environment(gymnasium.Env[_Floats, ArrayLike]):
                         f"remove that with set={{'{owner}.inputs.{port}': None}}"
                     )
                 table["inputs"][port] = f"{NAME}.{port_for(signal)}"
-        tables[NAME] = plain(agent | {"inputs": wires})
+        tables[NAME] = plain(self._agent | {"reads": reads, "inputs": wires})
 
     def _build(self, settings: Mapping[str, Any], path: Path | None) -> Simulation:
         base, files = self._base, Files(self._base.files.folder)
         files.overridden, files.working_folder = set(base.files.overridden), base.files.working_folder
         document = Driven(base.origin, plain(base.data), files, base.name, list(base.notices))
         document.override(settings)
+        self._add_agent(document)  # last, so that no override can cut its wires
         simulation = Simulation.__new__(Simulation)
         try:
-            with self._each_notice_once():
-                simulation._open(document, path, "create", profile=False)
+            simulation._open(document, path, "create", profile=False)
         except InputError as error:
             raise InputError(*_in_the_callers_words(error.problems)) from None
         return simulation
-
-    @contextmanager
-    def _each_notice_once(self) -> Iterator[None]:
-        """A thousand resets should not repeat a notice a thousand times."""
-
-        def is_new(record: logging.LogRecord) -> bool:
-            known = record.getMessage() in self._said
-            self._said.add(record.getMessage())
-            return not known
-
-        logger.addFilter(is_new)
-        try:
-            yield
-        finally:
-            logger.removeFilter(is_new)
 
     def _bind(self, simulation: Simulation) -> None:
         """Look up the arrays of one episode, so that a step looks up nothing."""
@@ -133,15 +133,19 @@ class Environment(gymnasium.Env[_Floats, ArrayLike]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[_Floats, dict[str, Any]]:
-        """Start an episode on this seed. Without one, the first takes the scenario's, and later ones draw theirs."""
+        """Start an episode on this seed, or on one drawn from `np_random`."""
         if unknown := sorted(set(options or ()) - {"set"}):
             raise InputError(f"unknown option '{unknown[0]}'; the only one is 'set'")
-        seed, self._first_seed = self._first_seed if seed is None else seed, None
+        settings = _without_seed((options or {}).get("set", {}))
         super().reset(seed=seed)
         self.close()
         seed = int(self.np_random.integers(2**63)) if seed is None else seed
         path = self._free_path()
-        simulation = self._build({**(options or {}).get("set", {}), "seed": seed}, path)
+        with self._each_notice_once:
+            self._episode = self._start(self._build({**settings, "seed": seed}, path))
+        return np.concatenate(self._inputs), {"seed": seed} | ({"recording": str(path)} if path else {})
+
+    def _start(self, simulation: Simulation) -> Episode:
         try:
             self._bind(simulation)
             if (sizes := (len(self.observation_labels), len(self.action_labels))) != self._sizes:
@@ -149,11 +153,10 @@ class Environment(gymnasium.Env[_Floats, ArrayLike]):
                     f"this episode has {sizes[0]} observations and {sizes[1]} actions, and the spaces have "
                     f"{self._sizes[0]} and {self._sizes[1]}; fix the number of devices in the scenario"
                 )
-            self._episode = Episode(simulation, NAME)
+            return Episode(simulation, NAME)
         except BaseException:
             simulation.close()
             raise
-        return np.concatenate(self._inputs), {"seed": seed} | ({"recording": str(path)} if path else {})
 
     def _free_path(self) -> Path | None:
         if self._output is None:
@@ -176,7 +179,8 @@ class Environment(gymnasium.Env[_Floats, ArrayLike]):
         for command, part, low, low_factor, high, high_factor in self._commands:
             lower, upper = low * low_factor, high * high_factor
             command[:] = (upper + lower) + (upper - lower) * shares[part]
-        reward = episode.advance(self._reward)
+        with self._each_notice_once:
+            reward = episode.advance(self._reward)
         ended = episode.simulation.status != "running"
         info = {"summary": episode.simulation.summary} if ended else {}
         return np.concatenate(self._inputs), reward, False, ended, info
@@ -185,7 +189,14 @@ class Environment(gymnasium.Env[_Floats, ArrayLike]):
         """End the episode in progress, if any."""
         episode, self._episode = self._episode, None
         if episode is not None:
-            episode.close()
+            with self._each_notice_once:
+                episode.close()
+
+
+def _without_seed(settings: Mapping[str, Any]) -> Mapping[str, Any]:
+    if "seed" in settings:
+        raise InputError("set: each episode has a seed of its own; give it as reset(seed=...)")
+    return settings
 
 
 def _check_arguments(observe: list[str], control: Mapping[str, Any], reward: object) -> None:

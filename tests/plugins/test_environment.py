@@ -80,18 +80,49 @@ def test_an_agent_equals_a_controller_in_its_place(keys, here):
 
 
 def test_rewards_are_means_over_the_time_that_an_action_holds():
-    rewards, info = play(make(every="3 s"))
+    rewards, info = play(make(every="3 s"), seed=5)
     seconds = [3, 3, 3, 3, 3, 3, 2]
     assert -np.dot(rewards, seconds) / 3600 == pytest.approx(info["summary"]["feeder"]["loss_kwh"], rel=1e-12)
 
 
 def test_seeds():
     env, other = make(), make()
-    first, second = play(env), play(env)
+    assert env.reset()[1]["seed"] != other.reset()[1]["seed"], "or parallel environments would all be the same"
+    first, second = play(env, seed=5), play(env)
     assert first[1]["seed"] == 5
     assert first[0] != second[0]
     assert play(env, seed=second[1]["seed"])[0] == second[0]
-    assert [play(other)[0], play(other)[0]] == [first[0], second[0]]
+    assert [play(other, seed=5)[0], play(other)[0]] == [first[0], second[0]]
+    with pytest.raises(InputError, match=r"reset\(seed="):
+        env.reset(options={"set": {"seed": 1}})
+
+
+def test_an_episodes_overrides_cannot_cut_the_agent_off():
+    env = make(observe=["pv.q_kvar"])
+    env.reset(seed=1, options={"set": {"pv.inputs": {"available_pu": 0.1}}})
+    assert list(env.step([1, -0.5])[0]) == [64, -32]
+    with pytest.raises(InputError, match="two writers"):
+        env.reset(options={"set": {"pv.inputs.q_set_kvar": 0}})
+
+
+@pytest.mark.parametrize(("value", "message"), [(None, "not None"), (np.ones(2), "one number"), (np.nan, "is nan")])
+def test_a_reward_that_is_no_number_is_an_error(value, message):
+    env = make(reward=lambda _: value)
+    env.reset(seed=1)
+    with pytest.raises(RunError, match=f"12:00:00.*the reward .*{message}"):
+        env.step([0, 0])
+
+
+def test_a_notice_in_mid_episode_is_given_once(caplog):
+    class Talker(cosim.Component):
+        def advance(self, now):
+            if now == 1:
+                self.notice("mind the gap")
+
+    env = make(set={"components.talker": {"type": Talker}, "duration": "3 s"})
+    for seed in range(3):
+        play(env, seed=seed)
+    assert caplog.text.count("mind the gap") == 1
 
 
 def test_a_reset_does_not_read_the_feeder_again(monkeypatch):
@@ -104,13 +135,13 @@ def test_a_reset_does_not_read_the_feeder_again(monkeypatch):
 def test_actions_span_their_limits_and_are_clipped():
     control = {"pv.q_set_kvar": ("-pv.q_max_kvar", [10, 20]), "pv.inputs.p_limit_kw": (0, 30)}
     env = make(observe=["pv.q_max_kvar", "pv.q_kvar", "pv.p_kw"], control=control, set={"pv.cloud_cover": 0})
-    on_offer = env.reset()[0][0]
+    on_offer = env.reset(seed=5)[0][0]
     np.testing.assert_allclose(env.step([-1, 7, 0, -1])[0][2:], [-on_offer, 20, 15, 0])
 
 
 def test_episodes_replay_with_no_agent_whatever_is_recorded(here):
     env = make(output=here, set={"record": {"every": "7 s", "precision": "single", "exclude": ["agent"]}})
-    whole = cosim.load(play(env)[1]["recording"])
+    whole = cosim.load(play(env, seed=5)[1]["recording"])
     cut = env.reset()[1]["recording"]
     for _ in range(8):
         env.step([0.1, 1 / 3])
@@ -124,14 +155,14 @@ def test_bad_actions_do_not_end_the_episode_and_a_failed_run_does():
     env = make(control={"feeder.source_pu": (0.0, 1.0)})
     with pytest.raises(gymnasium.error.ResetNeeded):
         env.step([1])
-    env.reset()
+    env.reset(seed=5)
     with pytest.raises(ValueError, match=r"NaN for feeder\.source_pu"):
         env.step([np.nan])
     with pytest.raises(ValueError, match="shape"):
         env.step([1, 1])
     assert env.step([1])[1] < 0
     env = make(control={"pv.q_set_kvar": (-1e6, 1e6)}, set={"pv.rating_kva": 1e6, "pv.inputs.available_pu": 0})
-    env.reset()
+    env.reset(seed=5)
     with pytest.raises(RunError, match="'feeder' failed"):
         env.step([-1, -1])
     env.reset()
@@ -152,6 +183,7 @@ def test_bad_actions_do_not_end_the_episode_and_a_failed_run_does():
         ({"control": {"pv.available_pu": (0, 1)}}, "two writers"),
         ({"set": {"components.rule": {"type": "volt_var", "controls": "pv"}}}, "two writers"),
         ({"reward": "feeder.los_kw"}, "^reward: .*did you mean 'loss_kw'"),
+        ({"set": {"seed": 3}}, r"reset\(seed="),
         ({"every": "soon"}, "^every: "),
         ({"via": "pv"}, "^via: "),
     ],

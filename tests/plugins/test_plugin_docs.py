@@ -5,6 +5,7 @@ import shutil
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import cosim
@@ -23,13 +24,18 @@ def test_the_page_on_controllers_from_cosim_new_to_an_installed_package(follow, 
 
 def test_the_page_on_learning(follow):
     pytest.importorskip("gymnasium")
-    assert 1.0 < float(follow("learning-agents.md")) < 1.2
+    highest, seeds = follow("learning-agents.md").splitlines()
+    assert 1.0 < float(highest) < 1.2
+    assert seeds == "seeds 3 4"
 
 
 def test_the_page_on_helics(follow, checkout, here):
     pytest.importorskip("helics")
     shutil.copytree(checkout / "examples", here / "examples")
     assert "bit for bit" in follow("helics.md")
+    assert list(pd.read_csv("tank.csv").iloc[:, -1]) == pytest.approx(range(20, 30))
+    table = re.search(r"```toml\n(.*?)```", (checkout / "docs/helics.md").read_text(encoding="utf-8"), re.S)[1]
+    assert table in (here / "examples/helics/scenario.toml").read_text()
 
 
 def test_the_page_on_sweeps(follow, here):
