@@ -13,6 +13,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ..figures import figure
+
 if TYPE_CHECKING:
     from ..simulation import Simulation
 
@@ -54,15 +56,6 @@ def table(*headers: str) -> Table:
     for header in headers:
         made.add_column(header, overflow="fold")
     return made
-
-
-def figure(value: object) -> str:
-    """Write a summary figure with as many digits as a reader wants."""
-    if isinstance(value, bool) or not isinstance(value, int | float):
-        return "-" if value is None else str(value)
-    if abs(value) >= 1e4 or value == int(value):
-        return f"{value:,.0f}"
-    return f"{value:,.5g}"
 
 
 def show_summary(summary: Mapping[str, Mapping[str, Any]], timing: Mapping[str, Any]) -> None:

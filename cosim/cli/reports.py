@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from ..errors import InputError
+from ..figures import figure
 from .running import Json
 
 RecordingFiles = Annotated[list[Path], typer.Argument(metavar="FILE.h5...", help="Recordings.", show_default=False)]
@@ -42,7 +43,7 @@ def compare(recordings: RecordingFiles, as_json: Json = False) -> None:
 
     from rich.text import Text
 
-    from ..report.comparison import differences, figure, figures
+    from ..report.comparison import differences, figures
     from ..report.runs import moment, open_runs
     from ..storage.recording import Recording
     from .console import say, show, table

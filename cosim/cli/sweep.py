@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ..errors import InputError, RunError
+from ..figures import figure
 from .running import Scenario, Settings, settings_of
 
 if TYPE_CHECKING:
@@ -104,7 +105,7 @@ def _progress(total: int) -> Iterator[Callable[[], None]]:
 def _show_means(study: Study) -> None:
     """Print the figures that differ between runs, with a column for each variant."""
     from ..sweeps.tables import telling_figures
-    from .console import figure, show, table
+    from .console import show, table
 
     figures = telling_figures(study.means)
     if not figures or len(study.variants) > _SHOWN_VARIANTS:

@@ -1,15 +1,16 @@
 """The run's side of the live page.
 
 The server is a process of its own, since a thread would take the interpreter's lock from a paced step. Between steps
-the run writes a frame to one pipe and reads commands from another, and never waits for either.
+the run sends it a frame and reads its commands, and never waits for either. They talk over loopback, because a socket,
+unlike a pipe, can be used without waiting on every system.
 """
 
 from __future__ import annotations
 
 import json
 import logging
-import os
 import pickle
+import socket
 import subprocess
 import sys
 import threading
@@ -19,14 +20,16 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 from ..errors import RunError
+from ..processes import LOOPBACK, end_process, start_process
 
 if TYPE_CHECKING:
     from ..pacing import Pacer
     from ..simulation import Simulation
 
-_START_SECONDS = 60.0
-_FAREWELL_SECONDS = 3.0
+START_SECONDS = 120.0
+FAREWELL_SECONDS = 5.0
 _FIGURES_SECONDS = 1.0
+_BUFFER_BYTES = 2**18
 logger = logging.getLogger("cosim")
 
 
@@ -38,15 +41,17 @@ class Feed:
     """
 
     def __init__(self, simulation: Simulation, pacer: Pacer) -> None:
-        if not hasattr(os, "set_blocking"):
-            raise RunError("on Windows, --live needs Python 3.12 or later")
         self._simulation, self._pacer = simulation, pacer
         self._watched: list[str] = []
         self._unsent, self._unread = b"", b""
         self._sampled_ns, self._figures_at, self._lost = -1, 0.0, False
-        # In a session of its own, the server outlives Ctrl-C for long enough to tell the page how the run ended.
-        command = [sys.executable, "-P", "-m", "cosim.live.server"]
-        self.server = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True)
+        self._socket = socket.socket()
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _BUFFER_BYTES)
+        self._socket.bind((LOOPBACK, 0))
+        # The server outlives Ctrl-C for long enough to tell the page how the run ended.
+        command = [sys.executable, "-P", "-m", "cosim.live.server", str(self._socket.getsockname()[1])]
+        self.server = start_process(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE)
         try:
             self.address = self._introduce()
         except BaseException:
@@ -56,7 +61,6 @@ class Feed:
     def _introduce(self) -> str:
         """Describe the run, and wait until the server has loaded everything, which must precede the clock's start."""
         simulation, server = self._simulation, self.server
-        assert server.stdin is not None
         assert server.stdout is not None
         slots = [slot for member in simulation._assembly.members.values() for slot in member.signals.values()]
         run = {
@@ -65,19 +69,19 @@ class Feed:
             "recording": simulation._writer and str(simulation._writer.path),
             "signals": {str(slot): (slot.unit, list(slot.labels or ())) for slot in slots if slot.size},
         }
-        patience = threading.Timer(_START_SECONDS, server.kill)
+        patience = threading.Timer(START_SECONDS, server.kill)
         patience.start()
         try:
-            server.stdin.write(pickle.dumps(run))
-            server.stdin.flush()
-            answer = json.loads(server.stdout.readline())
+            with server.stdout:
+                self._socket.connect((LOOPBACK, int(server.stdout.readline())))
+            self._socket.sendall(pickle.dumps(run))
+            with self._socket.makefile("rb", buffering=0) as lines:
+                answer = json.loads(lines.readline())
         except (OSError, ValueError):
             raise RunError("the live page's server did not start; run without --live") from None
         finally:
             patience.cancel()
-        self._out, self._in = server.stdin.fileno(), server.stdout.fileno()
-        os.set_blocking(self._out, False)
-        os.set_blocking(self._in, False)
+        self._socket.setblocking(False)
         self._watched = answer["watch"]
         return str(answer["address"])
 
@@ -99,7 +103,7 @@ class Feed:
 
     def _obey(self) -> None:
         with suppress(BlockingIOError):
-            if not (received := os.read(self._in, 2**16)):
+            if not (received := self._socket.recv(2**16)):
                 raise EOFError
             *lines, self._unread = (self._unread + received).split(b"\n")
             for command in map(json.loads, lines):
@@ -113,7 +117,7 @@ class Feed:
     def _send(self) -> None:
         with suppress(BlockingIOError):
             while self._unsent:
-                self._unsent = self._unsent[os.write(self._out, self._unsent) :]
+                self._unsent = self._unsent[self._socket.send(self._unsent) :]
 
     def _frame(self, status: str) -> dict[str, Any]:
         simulation, pacer, wall = self._simulation, self._pacer, time.perf_counter()
@@ -135,7 +139,7 @@ class Feed:
 
     def close(self) -> None:
         """Tell the page how the run ended, and end the server."""
-        status, deadline = self._simulation.status, time.monotonic() + _FAREWELL_SECONDS
+        status, deadline = self._simulation.status, time.monotonic() + FAREWELL_SECONDS
         try:
             with suppress(OSError):
                 self._unsent += pickle.dumps(self._frame("ended" if status == "running" else status))
@@ -147,18 +151,10 @@ class Feed:
             self._end_server(max(deadline - time.monotonic(), 0.0))
 
     def _end_server(self, grace_s: float) -> None:
-        server = self.server
-        assert server.stdin is not None
-        assert server.stdout is not None
-        try:
+        with self._socket:
             with suppress(OSError):
-                server.stdin.close()
-            with suppress(subprocess.TimeoutExpired):
-                server.wait(grace_s)
-        finally:
-            server.kill()
-            server.wait()
-            server.stdout.close()
+                self._socket.shutdown(socket.SHUT_WR)
+            end_process(self.server, grace_s)
 
 
 @contextmanager

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -80,7 +79,7 @@ class History:
         self.state: dict[str, Any] = {}
         opened = Recording(recording) if recording else None
         for panel in installed_panels(opened, self._problems) if opened else ():
-            if opened and len(self._charts) < _KEY_PLOTS and all(isinstance(x, SignalLayer) for x in panel._layers):
+            if opened and len(self._charts) < _KEY_PLOTS and panel._only_signals:
                 self._add(panel, opened.signals)
         for signal in [] if self._charts else list(signals)[:_KEY_PLOTS]:
             self._add(self._panel_of(signal), [signal])
@@ -141,10 +140,10 @@ class History:
                     if len(each.times) > MOST_ROWS:
                         each.shorten()
                         self.epoch += 1
-                self._chart(panel, series, time_ns)  # a panel that cannot be drawn fails here, and not in a request
+                if len(series[0].times) == 1:  # a panel that cannot be drawn fails here, and not in a request
+                    self._chart(panel, series, time_ns)
                 working.append((panel, series))
-        self._charts, visible = working, [not each.blank for _, series in working for each in series]
-        self.epoch, self._visible = self.epoch + (visible != self._visible), visible
+        self._charts = working
 
     def _chart(self, panel: Panel, series: list[_Series], after_ns: int) -> dict[str, Any]:
         drawn = [(each, each.reduction.traces(each.times, each.rows, self._until_ns)) for each in series]
@@ -154,12 +153,15 @@ class History:
             new = each.times > after_ns
             for trace in [] if each.blank else own:
                 fields = {name: value for name, value in vars(trace).items() if value is not None}
-                traces.append({n: _listed(v[new]) if isinstance(v, np.ndarray) else v for n, v in fields.items()})
-        described = {name: value for name, value in vars(replace(chart, traces=[])).items() if value is not None}
+                arrays = {name: _listed(value[new]) for name, value in fields.items() if isinstance(value, np.ndarray)}
+                traces.append(fields | arrays)
+        described = {name: value for name, value in vars(chart).items() if value is not None}
         return described | {"traces": traces}
 
     def update(self, epoch: int, after_ns: int) -> dict[str, Any]:
         """Return what a page lacks that has the rows of this epoch up to that time."""
+        visible = [not each.blank for _, series in self._charts for each in series]
+        self.epoch, self._visible = self.epoch + (visible != self._visible), visible
         charts = [self._chart(*chart, after_ns if epoch == self.epoch else -1) for chart in self._charts]
         last_ns = max((int(each.times[-1]) for _, own in self._charts for each in own if len(each.times)), default=-1)
         place = {"frame": self.frames, "epoch": self.epoch, "after": str(last_ns)}  # too large for JavaScript's numbers

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import hashlib
 import json
-import math
 from collections.abc import Iterator, Sequence
 from datetime import date, time
 from typing import Any, NamedTuple
 
 import h5py
 
+from ..figures import figure, is_number
 from ..storage.snapshot import dataset, read, text
 from .runs import Run
 
@@ -29,7 +29,7 @@ class Figure(NamedTuple):
     def differences(self) -> list[float | None]:
         """Each later run's value less the first one's, where both are numbers."""
         first, *later = self.values
-        return [value - first if _is_number(first) and _is_number(value) else None for value in later]
+        return [value - first if is_number(first) and is_number(value) else None for value in later]
 
     @property
     def changes(self) -> list[str]:
@@ -40,17 +40,6 @@ class Figure(NamedTuple):
             share = f" ({percent:+,.1f}%)" if abs(percent) >= 0.05 else ""
             texts.append(f"{'+' if difference > 0 else ''}{figure(difference, 4)}{share}" if difference else "")
         return texts
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
-
-
-def figure(value: Any, digits: int = 5) -> str:
-    """Write a figure with that many significant digits, or with all those before the point."""
-    if not _is_number(value):
-        return "-" if value is None else str(value)
-    return f"{value:,.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:,.{digits}g}"
 
 
 def figures(runs: Sequence[Run], pacing: bool = False) -> list[Figure]:

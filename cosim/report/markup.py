@@ -36,6 +36,6 @@ def content_policy(scripts: list[str], connect: str = "'none'") -> str:
     )
 
 
-def page_scripts(own: str) -> list[str]:
-    """Return the scripts of a page with charts, ending with its own."""
-    return [plotly_script(), "\n".join(['"use strict";', *map(asset, ("time.js", "traces.js", "charts.js")), own])]
+def chart_script(*own: str) -> str:
+    """Return the script of a page with charts: what all such pages share, and then its own parts."""
+    return "\n".join(['"use strict";', *map(asset, ("time.js", "traces.js", "charts.js")), *own])

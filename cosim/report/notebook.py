@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import InputError
+from ..figures import figure
 from ..storage.recording import Recording
 from .charts import Chart, build_charts
-from .comparison import figure, figures
+from .comparison import figures
 from .event_log import log_entries
 from .markup import render
 from .page import describe
-from .panel import SignalLayer
 from .runs import Run, time_axis
 from .sources import first_signals, installed_panels, named_panels
 from .traces import Trace
@@ -73,8 +73,7 @@ def plot(recording: Recording, *signals: str, start: object = None, end: object 
 
 
 def _key_charts(run: Run) -> list[Chart]:
-    panels = installed_panels(run.recording, [])
-    panels = [panel for panel in panels if all(isinstance(layer, SignalLayer) for layer in panel._layers)]
+    panels = [panel for panel in installed_panels(run.recording, []) if panel._only_signals]
     charts: list[Chart] = []
     for panel in panels:
         charts += build_charts([run], [[panel]], []) if len(charts) < _KEY_PLOTS else []

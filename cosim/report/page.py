@@ -9,13 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..figures import figure
 from ..storage.export import check_output, replacing
 from ..storage.recording import Recording
 from .charts import INTERVALS, PALETTE, build_charts
-from .comparison import Figure, differences, figure, figures
+from .comparison import Figure, differences, figures
 from .event_log import Entry, log_entries
 from .explorer import all_signals
-from .markup import asset, content_policy, page_scripts, render
+from .markup import asset, chart_script, content_policy, plotly_script, render
 from .packing import as_json
 from .panel import Panel
 from .runs import Run, moment, open_runs, time_axis
@@ -90,7 +91,7 @@ def _page(runs: list[Run], signals: Sequence[str]) -> str:
         "palette": PALETTE,
         "charts": charts,
     }
-    scripts = page_scripts(asset("explorer.js") + asset("report.js"))
+    scripts = [plotly_script(), chart_script(*map(asset, ("plotly_chart.js", "explorer.js", "report.js")))]
     content = {
         "title": ", ".join(dict.fromkeys(run.recording.name for run in runs)),
         "runs": [describe(run) | {"color": color} for run, color in zip(runs, colors, strict=True)],

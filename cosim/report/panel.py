@@ -142,6 +142,10 @@ class Panel:
         self._headlines.append((str(label), str(key), str(unit)))
         return self
 
+    @property
+    def _only_signals(self) -> bool:
+        return all(isinstance(layer, SignalLayer) for layer in self._layers)
+
     def _add(self, layer: DataLayer) -> Self:
         sizes = {len(layer.x), len(layer.y), len(layer.x if layer.names is None else layer.names)}
         if len(sizes) > 1:

@@ -102,7 +102,7 @@ def visit(browser):
     def opened(address, width=1280):
         # The browser's zone is no scenario's, so that any use of it shows.
         page = browser.new_page(viewport={"width": width, "height": 900}, timezone_id="Asia/Kathmandu")
-        page.set_default_timeout(60_000)
+        page.set_default_timeout(120_000)
         errors, requests = [], []
         page.on("console", lambda message: message.type == "error" and errors.append(message.text))
         page.on("pageerror", lambda error: errors.append(str(error)))

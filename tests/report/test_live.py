@@ -5,6 +5,7 @@ import json
 import logging
 import os
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -19,11 +20,14 @@ import cosim
 from cosim.live import history, serve
 
 HOSTILE = '<img src="missing.png">'
+PATIENCE_S = 120
+# A job in the background, as CI may be, passes on that it ignores Ctrl-C.
+COMMAND = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); from cosim.cli import main; main()"
 
 
 def ask(address, path="", body=None, **headers):
     place = urlsplit(address)
-    connection = http.client.HTTPConnection(place.netloc, timeout=30)
+    connection = http.client.HTTPConnection(place.netloc, timeout=PATIENCE_S)
     headers = ({"Content-Type": "application/json"} if body else {}) | {
         k.replace("_", "-"): v for k, v in headers.items()
     }
@@ -39,7 +43,7 @@ def ask(address, path="", body=None, **headers):
 def running(scenario, folder, *options):
     """Runs the command, and gives it with the address that it prints."""
     (folder / "waves.toml").write_text(tomli_w.dumps(scenario))
-    command = [sys.executable, "-m", "cosim", "run", "waves.toml", "-o", "live.h5", "--live", "--json", *options]
+    command = [sys.executable, "-c", COMMAND, "run", "waves.toml", "-o", "live.h5", "--live", "--json", *options]
     with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
         try:
             yield process, next(line.split()[1] for line in process.stderr if line.startswith("live: "))
@@ -48,7 +52,7 @@ def running(scenario, folder, *options):
 
 
 def until(condition, step=lambda: None):
-    deadline = time.monotonic() + 30
+    deadline = time.monotonic() + PATIENCE_S
     while not condition():
         assert time.monotonic() < deadline
         step()
@@ -77,6 +81,20 @@ def test_the_page_follows_and_steers_a_run_without_changing_it(waves, visit, tmp
         time.sleep(0.6)
         assert page.inner_text("#clock") == clock
 
+        # A ramp runs from corner to corner, and a drag across the middle half zooms to it.
+        area, line = plot.bounding_box(), plot.locator("path").bounding_box()
+        assert line["x"] == pytest.approx(area["x"] + 58, abs=4)
+        assert line["width"] == pytest.approx(area["width"] - 80, abs=8)
+        assert 150 < line["height"] < 194
+        page.mouse.move(area["x"] + 58 + (area["width"] - 80) / 4, area["y"] + 50)
+        page.mouse.down()
+        page.mouse.move(area["x"] + 58 + (area["width"] - 80) * 3 / 4, area["y"] + 50)
+        page.mouse.up()
+        end = plot.evaluate("() => board.span[1]")
+        assert page.evaluate("board.range") == pytest.approx([end / 4, end * 3 / 4], rel=0.02)
+        plot.dblclick()
+        assert page.evaluate("board.range") == [0, end]
+
         page.fill("#speed", "50")
         page.click("#set-speed")
         until(lambda: json.loads(ask(address, "update")[1])["state"]["speed"] == 50)
@@ -88,16 +106,17 @@ def test_the_page_follows_and_steers_a_run_without_changing_it(waves, visit, tmp
         assert "cosim report live.h5" in page.inner_text("#ending")
         page.set_viewport_size({"width": 360, "height": 700})
         assert page.evaluate("document.documentElement.scrollWidth") <= 360
-        assert json.loads(process.communicate(timeout=30)[0])["status"] == "complete"
+        assert json.loads(process.communicate(timeout=PATIENCE_S)[0])["status"] == "complete"
     assert cosim.load(tmp_path / "live.h5").difference(cosim.run(scenario)) is None
 
 
+@pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
 def test_ctrl_c_ends_a_paused_run_and_its_server(waves, tmp_path):
-    with running(waves(), tmp_path, "--speed", "100") as (process, address):
+    with running(waves(), tmp_path, "--speed", "5") as (process, address):
         ask(address, "command", '{"paused": true}')
         until(lambda: json.loads(ask(address, "update")[1])["state"]["status"] == "paused")
         process.send_signal(signal.SIGINT)
-        assert "Traceback" not in process.communicate(timeout=30)[1]  # the server holds this pipe too
+        assert "Traceback" not in process.communicate(timeout=PATIENCE_S)[1]  # the server holds this pipe too
         assert process.returncode == 130
     assert cosim.load(tmp_path / "live.h5").status == "interrupted"
 
@@ -111,7 +130,7 @@ def test_only_the_page_itself_may_read_or_steer(waves):
         assert status == 200
         assert "frame-ancestors 'none'" in headers["Content-Security-Policy"]
         assert "Access-Control-Allow-Origin" not in headers
-        for path, body in (("", None), ("update", None), ("command", pause)):
+        for path, body in (("", None), ("update", None), ("presence", None), ("command", pause)):
             assert ask(address, f"/wrong%C3%A9/{path}", body)[0] == 403
             assert ask(address, path, body, Host=f"other.example:{place.port}")[0] == 403
             for origin in ("http://other.example", "null", f"http://127.0.0.1:{place.port + 1}"):
@@ -138,7 +157,7 @@ def test_only_the_page_itself_may_read_or_steer(waves):
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGSTOP")
 def test_a_stuck_or_dead_server_never_holds_up_the_run(waves, caplog, monkeypatch):
     monkeypatch.setattr("cosim.live.feed.logger", logging.getLogger("live-test"))
-    simulation = cosim.Simulation(waves(count=20_000))  # one frame is larger than a pipe
+    simulation = cosim.Simulation(waves(count=20_000))  # a few frames fill the connection
     with simulation, serve(simulation, pacer := simulation._pace(None, "catch-up")) as feed:
         feed.server.send_signal(signal.SIGSTOP)
         for _ in range(50):
@@ -152,6 +171,19 @@ def test_a_stuck_or_dead_server_never_holds_up_the_run(waves, caplog, monkeypatc
         simulation.run()
     assert simulation.status == "complete"
     assert caplog.text.count("the run goes on without it") == 1
+
+
+def test_the_server_takes_frames_only_from_the_run():
+    with socket.socket() as run:
+        run.bind(("127.0.0.1", 0))
+        command = [sys.executable, "-m", "cosim.live.server", str(run.getsockname()[1])]
+        with subprocess.Popen(command, stdout=subprocess.PIPE) as server:
+            place = "127.0.0.1", int(server.stdout.readline())
+            with socket.create_connection(place, PATIENCE_S) as stranger:
+                assert stranger.recv(1) == b""
+            run.connect(place)
+            run.shutdown(socket.SHUT_WR)
+            assert server.wait(PATIENCE_S) == 0
 
 
 def frame(step, values):

@@ -107,7 +107,7 @@ def test_names_stay_text_and_time_stays_local_across_a_clock_change(waves, show,
         assert "a&lt;b.h5" in page.inner_text(".runs")
         # Plotly itself draws the names of bars, points and spans.
         page.evaluate(
-            """name => new Board({axis: {start: 0, zone: "", offsets: []}, span: [0, 1]}).add(
+            """name => new Board(PlotlyChart, {axis: {start: 0, zone: "", offsets: []}, span: [0, 1]}).add(
                 {title: "bars", x: name, limits: [[1, name]],
                  traces: [{kind: "bars", label: name, names: [name], x: [0], y: [2], color: "#000000"}]},
                 byId("charts")) && null""",

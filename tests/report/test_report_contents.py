@@ -4,8 +4,7 @@ import base64
 import json
 import re
 import shutil
-import subprocess
-import sys
+import tomllib
 import tracemalloc
 import zlib
 from importlib.metadata import entry_points
@@ -43,12 +42,6 @@ def report(tmp_path):
 
 def traces(chart):
     return {trace["label"]: trace for trace in chart["traces"]}
-
-
-def cosim_command(*arguments, cwd):
-    return subprocess.run(
-        [sys.executable, "-m", "cosim", *map(str, arguments)], cwd=cwd, capture_output=True, text=True
-    )
 
 
 def test_every_domain_has_its_panels_and_they_agree_with_the_summary(district, report):
@@ -226,23 +219,51 @@ def test_bad_choices_are_refused_with_the_fix(waves, report, options, message):
         report(cosim.run(waves()), **options)
 
 
-def test_the_commands(waves, tmp_path):
+def test_the_commands(waves, command, tmp_path):
     cosim.run(waves(height=2.0), tmp_path / "a.h5")
     plugin = waves()["components"]["wave"]["type"]
     cosim.run(waves(height=2.5), tmp_path / "b.h5", seed=4, set={"components.more": {"type": plugin}})
-    done = cosim_command("report", "a.h5", cwd=tmp_path)
+    done = command("report", "a.h5")
     assert (done.returncode, done.stdout) == (0, "a.html\n")
     assert (tmp_path / "a.html").exists()
-    lines = [line.split() for line in cosim_command("compare", "a.h5", "b.h5", cwd=tmp_path).stdout.splitlines()]
+    lines = [line.split() for line in command("compare", "a.h5", "b.h5").stdout.splitlines()]
     assert ["wave.height", "2.0", "2.5"] in [line[:3] for line in lines]
     assert ["wave", "height_kw", "2", "2.5", "+0.5", "(+25.0%)"] in lines
     assert ["more", "height_kw", "-", "1"] in lines
-    compared = json.loads(cosim_command("compare", "a.h5", "b.h5", "--json", cwd=tmp_path).stdout)
+    compared = json.loads(command("compare", "a.h5", "b.h5", "--json").stdout)
     assert compared["summary"]["wave"]["height_kw"] == {"values": [2.0, 2.5], "differences": [0.5]}
     assert set(compared["scenario"]) == {"seed", "wave.height", "more"}
-    alone = cosim_command("compare", "a.h5", cwd=tmp_path)
+    alone = command("compare", "a.h5")
     assert alone.returncode == 2
     assert "cosim info a.h5" in alone.stderr
+
+
+def test_the_page_on_reports(follow, checkout, here, report, monkeypatch):
+    printed = follow("reports.md")
+    assert re.search(r"control\.enabled +false +true", printed)
+    assert printed.endswith("both.html\nv_pu 675.1\n")
+
+    class HeatPump(cosim.Component):
+        temperature_c = cosim.Output("degC", size=2)
+
+        def advance(self, now):
+            self.temperature_c = [18, 20 + now]
+
+        def summary(self):
+            return {"heat_kwh": 12.5}
+
+    page = (checkout / "docs/reports.md").read_text(encoding="utf-8")
+    declared = tomllib.loads(re.search(r"```toml\n(.*?)```", page, re.S)[1])["project"]["entry-points"]["cosim.panels"]
+    (info := here / "heat-1.dist-info").mkdir()
+    (info / "METADATA").write_text("Name: heat\nVersion: 1\n")
+    (info / "entry_points.txt").write_text(f"[cosim.panels]\nheat = {declared['heat']}\n")
+    monkeypatch.syspath_prepend(here)
+    times = {"start": "2024-01-01", "duration": "3 s", "every": "1 s"}
+    recording = cosim.run(times | {"components": {"homes": {"type": HeatPump}}})
+    recording.components["homes"] = "heat_pump"  # as a registered type is recorded
+    shown = report(recording)
+    assert list(shown.charts["Indoor temperature"]["traces"][0]["y2"]) == [20, 21, 22]
+    assert re.search(r"Heat delivered.*12\.5", shown.text, re.S)
 
 
 def test_an_input_file_that_changed_under_the_same_name_is_a_difference(tmp_path, report):

@@ -1,13 +1,19 @@
 // The live page: it asks for what is new, draws it, and asks again.
 
-const REST_MS = 250;
+const REST_MS = 500;
 const { axis, duration } = JSON.parse(byId("data").textContent);
-const board = new Board({ axis, span: [0, 0], following: true });
+const board = new Board(SvgChart, { axis, span: [0, 0], following: true });
 let state = {};
+let endRest = () => {};
+
+let ended = false;
+
+const rest = () => ended || new Promise((resolve) => setTimeout((endRest = resolve), REST_MS));
 
 async function command(order) {
   const options = { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(order) };
   await fetch("command", options).catch(() => {}); // the run has ended, as the next update will say
+  setTimeout(() => endRest(), 150); // by then the run has obeyed
 }
 
 byId("pause").onclick = () => command({ paused: state.status !== "paused" });
@@ -65,10 +71,7 @@ function replaceCharts(charts) {
     shown.show(chart);
     board.charts.push(shown);
   }
-  for (const shown of old) {
-    Plotly.purge(shown.plot);
-    shown.card.remove();
-  }
+  for (const shown of old) shown.card.remove();
   board.charts.forEach((shown, k) => (shown.card.style.order = k));
 }
 
@@ -82,7 +85,7 @@ function extendCharts(charts) {
 }
 
 async function follow() {
-  for (let place = {}; ; await new Promise((resolve) => setTimeout(resolve, REST_MS))) {
+  for (let place = {}; ; await rest()) {
     const update = await fetch(`update?${new URLSearchParams(place)}`).then((answer) => answer.json()).catch(() => null);
     if (!update) return showState({ ...state, status: "lost" });
     if (!update.state.status) continue;
@@ -97,4 +100,10 @@ async function follow() {
   }
 }
 
-follow();
+// The server stays after the run for as long as this stream is open.
+const presence = new EventSource("presence");
+presence.onmessage = () => {
+  ended = true;
+  endRest();
+};
+follow().finally(() => presence.close());

@@ -17,6 +17,7 @@ function swatch(kind, color, dashed) {
   return made;
 }
 
+// The card around a chart. A subclass has the method `draw`, which fills `plot`.
 class Chart {
   constructor(board, chart) {
     this.board = board;
@@ -72,6 +73,11 @@ class Chart {
     return button;
   }
 
+  get timeTicks() {
+    const { axis, range } = this.board;
+    return axis.ticks(range, Math.max(this.innerWidth / (range[1] - range[0] < 600 ? 90 : 56), 2));
+  }
+
   invalidate() {
     this.stale = true;
     this.board.schedule();
@@ -102,77 +108,6 @@ class Chart {
     });
   }
 
-  async draw() {
-    this.stale = false;
-    this.width = this.plot.parentElement.clientWidth;
-    const { range, axis } = this.board;
-    const first = !this.plot.data;
-    const options = { displayModeBar: false, showTips: false, doubleClick: false, showAxisDragHandles: false };
-    await Plotly.react(this.plot, plotlyTraces(this.chart, range, axis), this.layout(), options);
-    if (!first) return;
-    this.plot.on("plotly_relayout", (change) => {
-      const zoomed = [change["xaxis.range[0]"], change["xaxis.range[1]"]];
-      if (this.onTime && zoomed[0] !== undefined) this.board.zoom(zoomed);
-    });
-    this.plot.on("plotly_doubleclick", () => {
-      if (this.onTime) this.board.zoom(null);
-      else Plotly.relayout(this.plot, { "xaxis.autorange": true, "yaxis.autorange": true });
-    });
-  }
-
-  layout() {
-    const { chart, board } = this;
-    const rows = spanRows(chart.traces);
-    const grid = { gridcolor: "#edf0f5", zerolinecolor: "#cbd5e1", linecolor: "#cbd5e1", ticklabelstandoff: 4 };
-    const numbers = { exponentformat: "SI", minexponent: 4, separatethousands: true };
-    const xaxis = { ...grid, showline: true, zeroline: false };
-    const yaxis = { ...grid, ...numbers, type: chart.log ? "log" : "linear", fixedrange: this.onTime, nticks: 7 };
-    if (chart.log) yaxis.exponentformat = "power";
-    if (this.onTime) {
-      const ticks = board.axis.ticks(board.range, Math.max(this.innerWidth / (board.range[1] - board.range[0] < 600 ? 90 : 56), 2));
-      Object.assign(xaxis, ticks, { type: "linear", range: [...board.range], tickangle: 0 });
-    } else {
-      const named = chart.traces.some((trace) => trace.kind === "bars");
-      const title = { text: asText(chart.x), standoff: 6, font: { size: 11 } };
-      Object.assign(xaxis, numbers, { title, automargin: true, type: named ? "category" : "linear" });
-    }
-    if (rows.length) {
-      const labelled = rows.map((_, k) => k).filter((k) => k % Math.ceil(rows.length / 10) === 0);
-      const ticktext = labelled.map((k) => asText(rows[k].length > 8 ? `…${rows[k].slice(-7)}` : rows[k]));
-      Object.assign(yaxis, { range: [rows.length - 0.4, -0.6], tickvals: labelled, ticktext, showgrid: false, zeroline: false });
-    }
-    const limits = (chart.limits ?? []).map(([value, label]) => ({
-      ...{ type: "line", xref: "paper", x0: 0, x1: 1, y0: value, y1: value },
-      line: { color: LIMIT_COLOR, width: 1, dash: "5px,4px" },
-      label: { text: asText(label), textposition: "start", yanchor: "top", font: { size: 10, color: LIMIT_COLOR } },
-    }));
-    const marks = (this.onTime ? board.marks : []).map((seconds) => ({
-      ...{ type: "line", yref: "paper", y0: 0, y1: 1, x0: seconds, x1: seconds, layer: "below" },
-      line: { color: "#94a3b8", width: 1, dash: "2px,3px" },
-    }));
-    // Plotly would leave no room beyond the limits.
-    const levels = (chart.limits ?? []).map(([value]) => value);
-    const include = [...(levels.length ? this.padded(levels) : []), ...(rows.length ? [] : this.sharedExtent())];
-    if (include.length && !chart.log) yaxis.autorangeoptions = { include };
-    return {
-      ...{ width: this.width, height: this.plot.clientHeight, margin: { ...MARGIN }, showlegend: false },
-      font: { family: getComputedStyle(this.card).fontFamily, size: 11, color: "#526075" },
-      dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom", // a finger scrolls the page
-      barmode: rows.length ? "overlay" : "group",
-      ...{ hovermode: "closest", xaxis, yaxis, shapes: [...marks, ...limits], uirevision: this.onTime ? undefined : 1 },
-    };
-  }
-
-  // The charts of one panel for several runs have one vertical scale.
-  sharedExtent() {
-    const { chart, board } = this;
-    const same = (other) => other.run !== undefined && ["title", "component", "unit"].every((key) => other[key] === chart[key]);
-    const peers = same(chart) ? board.charts.map((each) => each.chart).filter(same) : [];
-    const traces = peers.length > 1 ? peers.flatMap((peer) => plotlyTraces(peer, board.range, board.axis)) : [];
-    const values = traces.flatMap((trace) => [...trace.y]).filter(Number.isFinite);
-    return values.length ? this.padded([Math.min, Math.max].map((pick) => values.reduce((a, b) => pick(a, b)))) : [];
-  }
-
   padded(levels) {
     const [low, high] = [Math.min(...levels), Math.max(...levels)];
     const room = 0.08 * (high - low || 0.5 * Math.abs(high));
@@ -182,8 +117,8 @@ class Chart {
 
 // The charts of a page, and the stretch of time that they show.
 class Board {
-  constructor({ axis, span, runs, marks = [], following = false }) {
-    Object.assign(this, { axis: new TimeAxis(axis), span, runs, marks, following, charts: [], zoomed: null });
+  constructor(ChartClass, { axis, span, runs, marks = [], following = false }) {
+    Object.assign(this, { ChartClass, axis: new TimeAxis(axis), span, runs, marks, following, charts: [], zoomed: null });
     const move = (shift, scale) => () => {
       const [from, to] = this.range;
       const [middle, half] = [(from + to) / 2 + shift * (to - from), (scale * (to - from)) / 2];
@@ -199,7 +134,7 @@ class Board {
   }
 
   add(chart, parent) {
-    const made = new Chart(this, chart);
+    const made = new this.ChartClass(this, chart);
     this.charts.push(made);
     parent.append(made.card);
     return made;
@@ -231,16 +166,20 @@ class Board {
     return (this.drawing ??= this.drawStale().finally(() => (this.drawing = null)));
   }
 
-  // One chart at a time, those in view first, so that the page stays responsive. A live page draws no others.
+  // One chart at a time, those in view first, so that the page stays responsive. A live page draws them all in one
+  // frame, and those out of view only now and then.
   async drawStale() {
     document.body.dataset.drawn = "false";
-    for (;;) {
-      await new Promise((resolve) => setTimeout(resolve));
-      const stale = this.charts.filter((chart) => chart.stale && (chart.visible || !this.following));
+    for (let drawn = 0; ; ) {
+      if (!this.following || !drawn++) await new Promise((resolve) => setTimeout(resolve));
+      const recent = (chart) => this.following && performance.now() - chart.drawnAt < 5000;
+      const stale = this.charts.filter((chart) => chart.stale && (chart.visible || !recent(chart)));
       const waiting = stale.sort((a, b) => (a.drawnAt ?? 0) - (b.drawnAt ?? 0));
       const next = waiting.find((chart) => chart.visible) ?? waiting[0];
       if (!next) break;
       next.drawnAt = performance.now();
+      next.stale = false;
+      next.width = next.plot.parentElement.clientWidth;
       await next.draw();
     }
     document.body.dataset.drawn = "true";

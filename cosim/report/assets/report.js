@@ -5,7 +5,7 @@ async function showReport() {
   const traces = data.charts.flatMap((chart) => chart.traces);
   const arrays = traces.flatMap((trace) => ["x", "x2", "y", "y2"].filter((key) => trace[key]).map((key) => [trace, key]));
   await Promise.all(arrays.map(async ([trace, key]) => (trace[key] = await unpack(trace[key]))));
-  const board = new Board(data);
+  const board = new Board(PlotlyChart, data);
   for (const chart of data.charts) board.add(chart, byId("charts"));
 
   const signals = JSON.parse(byId("signals").textContent);

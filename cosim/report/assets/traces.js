@@ -1,4 +1,4 @@
-// From a chart's traces to those that plotly draws.
+// From a chart's traces to the outlines that are drawn, in plotly's form.
 
 const DASHES = ["solid", "4px,3px", "1.5px,2.5px", "8px,3px,2px,3px"];
 const SYMBOLS = ["circle", "diamond-open", "square", "x"];
@@ -9,11 +9,14 @@ const asText = (name) => String(name).replace(/[&<>%]/g, (sign) => `&#${sign.cha
 
 const tint = (color, opacity) => `rgba(${[1, 3, 5].map((k) => parseInt(color.slice(k, k + 2), 16))},${opacity})`;
 
+const WHOLE = new Intl.NumberFormat("en-US", { maximumFractionDigits: 0 });
+const SIGNIFICANT = new Intl.NumberFormat("en-US", { maximumSignificantDigits: 5 });
+
 function formatNumber(value) {
   if (!Number.isFinite(value)) return "–";
   const size = Math.abs(value);
   if (size >= 1e12 || (size < 1e-4 && size > 0)) return value.toExponential(2);
-  return (value + 0).toLocaleString("en-US", size >= 1e4 ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: 5 });
+  return (size >= 1e4 ? WHOLE : SIGNIFICANT).format(value + 0);
 }
 
 // The row that holds at a time, or -1 before the first.
