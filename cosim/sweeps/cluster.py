@@ -1,6 +1,7 @@
 """Dask: starting or reaching a cluster, and keeping its workers fed."""
 
 import logging
+import os
 import queue
 import sys
 import time
@@ -16,10 +17,11 @@ import dask
 from distributed import Client, KilledWorker, LocalCluster
 
 from ..errors import InputError, RunError
-from .worker import Outcome, Shipment, engine_version, run_one
+from ..processes import LOOPBACK
+from .plan import engine_version
+from .worker import Outcome, Shipment, run_one
 
 T = TypeVar("T")
-LOOPBACK = "127.0.0.1"
 logger = logging.getLogger("cosim")
 # The terminal sends Ctrl-C to the workers too. It is the client that stops them, and with no traceback.
 _IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
@@ -50,6 +52,18 @@ def _main_hidden() -> Iterator[None]:
 
 
 @contextmanager
+def _environment_kept() -> Iterator[None]:
+    """Dask sets its workers' variables, such as OMP_NUM_THREADS, in this process, where they must not stay."""
+    before = dict(os.environ)
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update(before)
+
+
+@contextmanager
 def connect(scheduler: str | None, workers: int) -> Iterator[Any]:
     """Yield a client of the scheduler at this address, or else of a new cluster of `workers` processes."""
     with ExitStack() as stack:
@@ -60,6 +74,7 @@ def connect(scheduler: str | None, workers: int) -> Iterator[Any]:
         if scheduler is None:
             stack.enter_context(dask.config.set(_LOCAL))
             stack.enter_context(_main_hidden())
+            stack.enter_context(_environment_kept())
             cluster = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,

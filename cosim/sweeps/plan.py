@@ -7,7 +7,9 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cache
 from importlib.metadata import version
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -57,7 +59,15 @@ class Variant:
         return ", ".join(f"{key}={value}" for key, value in self.shown.items())
 
 
+@cache
+def engine_version() -> str:
+    """The version of cosim in this process."""
+    return version("cosim-engine")
+
+
 def _cell(value: Any) -> Any:
+    if value is None:
+        return "(not set)"
     if isinstance(value, str | int | float):
         return value
     if type(value) in (list, dict):
@@ -75,23 +85,24 @@ def read_axes(vary: Mapping[str, Iterable[Any]], settings: Mapping[str, Any]) ->
             raise InputError(f"--vary {key}: give a list of the values to try")
         if key in settings:
             raise InputError(f"'{key}' is both set and varied; remove one")
-        if len({fingerprint(value) for value in values}) < len(values):
+        numbers = [float(value) if type(value) is int and abs(value) < 2**53 else value for value in values]
+        if len(set(map(fingerprint, numbers))) < len(values):
             raise InputError(f"--vary {key}: a value is listed twice; remove the repeat")
         axes[key] = values
     return axes
 
 
-def choose_seeds(base: Document, count: int, listed: list[Any] | None) -> list[int]:
+def choose_seeds(base: Document, count: Any, listed: list[Any] | None) -> list[int]:
     """Return the seeds that every variant runs on."""
-    if not isinstance(count, int) or not 1 <= count <= MAX_RUNS:
+    if not isinstance(count, Integral) or not 1 <= int(count) <= MAX_RUNS:
         raise InputError(f"--seeds should be a whole number from 1 to {MAX_RUNS:,}, not {count!r}")
-    if listed is not None and count > 1:
+    if listed is not None and count != 1:
         raise InputError("the seeds are both listed and counted; remove --seeds or --vary seed")
     first = base.data.get("seed", 0)
     for seed in listed or [first]:
-        if type(seed) is not int or not 0 <= seed <= 2**63 - count:
+        if type(seed) is not int or not 0 <= seed <= 2**63 - int(count):
             raise InputError(f"{base.origin}: seed: should be a whole number from 0 up, not {seed!r}")
-    return listed or list(range(first, first + count))
+    return listed or list(range(first, first + int(count)))
 
 
 def varied(base: Document, settings: Mapping[str, Any]) -> Document:
@@ -120,14 +131,13 @@ def plan_variants(base: Document, axes: Mapping[str, list[Any]], seeds: list[int
     if not any(sound):
         raise InputError(variants[0].problem or "")
     needs = [group[0].needs for group in groups.values()]
-    cargo = load_cargo(base.files.folder, sorted({path for each in needs for path in each.files.values()}))
+    cargo, names = load_cargo(base.files.folder, sorted({path for each in needs for path in each.files.values()}))
     digests = {name: fingerprint(content) for name, (content, _) in cargo.contents.items()}
-    engine = version("cosim-engine")
     for each in needs:
-        each.answers = {question: cargo.names[path] for question, path in each.files.items()}
+        each.answers = {question: names[path] for question, path in each.files.items()}
         # Without their folders, so that moving the project redoes nothing.
         read = {(question.partition(":")[0], Path(name).name, digests[name]) for question, name in each.answers.items()}
-        each.digest = fingerprint([engine, each.classes, sorted(read)])
+        each.digest = fingerprint([engine_version(), each.classes, sorted(read)])
     for variant in variants:
         variant.digest = fingerprint([varied(base, {**variant.settings, "seed": None}).data, variant.needs.digest])
     return variants, cargo

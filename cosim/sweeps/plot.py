@@ -6,12 +6,11 @@ from html import escape
 from typing import Any
 
 import pandas as pd
-from plotly.colors import qualitative
-from plotly.offline import get_plotlyjs
 
+from ..report.charts import PALETTE
+from ..report.markup import plotly_script
 from .tables import telling_figures
 
-_COLOURS = qualitative.D3
 _PAGE = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title>
 <style>
@@ -48,10 +47,10 @@ class _Grid:
     def legend(self) -> str:
         if len(self.lines) == 1:
             return ""
-        pairs = zip(self.lines, _COLOURS, strict=False)
-        entries = " ".join(f'<span style="color:{colour}">&#9679; {label}</span>' for label, colour in pairs)
-        cut = f" These are {len(_COLOURS)} of {len(self.lines):,} lines; means.csv has all."
-        return f"<p>{entries}{cut if len(self.lines) > len(_COLOURS) else ''}</p>"
+        pairs = zip(self.lines, PALETTE, strict=False)
+        entries = " ".join(f'<span style="color:{color}">&#9679; {label}</span>' for label, color in pairs)
+        cut = f" These are {len(PALETTE)} of {len(self.lines):,} lines; means.csv has all."
+        return f"<p>{entries}{cut if len(self.lines) > len(PALETTE) else ''}</p>"
 
     def chart(self, title: str, values: pd.Series, halves: pd.Series) -> dict[str, Any]:
         bars = {"thickness": 1, "visible": bool((halves > 0).any())}
@@ -62,10 +61,10 @@ class _Grid:
                 "y": values.iloc[rows].tolist(),
                 "error_y": {"array": halves.iloc[rows].fillna(0).tolist(), **bars},
                 "mode": "lines+markers" if self.ordered else "markers",
-                "marker": {"color": colour, "size": 7},
+                "marker": {"color": color, "size": 7},
                 "offsetgroup": label,
             }
-            for (label, rows), colour in zip(self.lines.items(), _COLOURS, strict=False)
+            for (label, rows), color in zip(self.lines.items(), PALETTE, strict=False)
         ]
         kind = "linear" if self.ordered else "category"
         layout = {
@@ -98,7 +97,7 @@ def plot_html(name: str, variants: Sequence[Mapping[str, Any]], means: pd.DataFr
             charts.append(grid.chart(figure, own[value], own[half]))
     return _PAGE.format(
         title=escape(f"Sweep of {name}"),
-        library=get_plotlyjs(),
+        library=plotly_script(),
         body=body if figures else "<p>No run has a numeric figure to plot.</p>",
         charts=json.dumps(charts).replace("<", "\\u003c"),
     )

@@ -9,7 +9,7 @@ import sys
 import sysconfig
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from types import ModuleType
 from typing import Any
 
@@ -45,27 +45,28 @@ class ShippedFiles(Files):
         found = Path(os.path.normpath(found))
         if not (found.is_relative_to(self._root) and os.path.isfile(found)):
             raise InputError(f"file '{path}' was not found when the sweep began; check it with `cosim check`")
-        self.named[question if named else _digest(Path(path).as_posix())] = found
+        written = Path(path).as_posix()
+        self.named[f"{component}:{written}" if named else _digest(written)] = found
         self.kept[found] = None
         return found
 
 
 def _question(component: str, path: str | Path) -> str:
-    return f"{component}:{Path(path).as_posix()}"
+    """Spell a path alike on every system, since a client on Windows may have workers on Linux."""
+    spelt = PurePosixPath(str(path).replace("\\", "/"))
+    return f"{component}:{spelt}"
 
 
 @dataclass
 class Cargo:
-    """The files of a sweep, by relative names that keep their layout.
+    """The files of a sweep, by relative names that keep their layout. It holds no path of the client's system.
 
     Attributes:
         folder: The scenario's own folder among them.
-        names: The relative name of each of the client's files.
         contents: By relative name, each file's bytes and whether it is a program.
     """
 
     folder: str
-    names: dict[Path, str]
     contents: dict[str, tuple[bytes, bool]] = field(repr=False)
 
     def unpack(self, root: Path) -> None:
@@ -78,13 +79,13 @@ class Cargo:
                 (root / name).chmod(0o700)
 
 
-def load_cargo(folder: Path, paths: list[Path]) -> Cargo:
-    """Read these files, of a scenario in `folder`."""
+def load_cargo(folder: Path, paths: list[Path]) -> tuple[Cargo, dict[Path, str]]:
+    """Read these files, of a scenario in `folder`. Returns them with the relative name of each."""
     files, marker = Files(folder), folder.resolve() / "scenario"
     files.kept = dict.fromkeys([marker, *paths])
     layout = files.layout()
     contents = {layout[path]: (path.read_bytes(), os.access(path, os.X_OK)) for path in paths}
-    return Cargo(Path(layout[marker]).parent.as_posix(), {path: layout[path] for path in paths}, contents)
+    return Cargo(Path(layout[marker]).parent.as_posix(), contents), layout
 
 
 def _is_local(module: ModuleType | None) -> bool:

@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..document import ScenarioSource, read_document
-from ..errors import InputError
-from .plan import Variant, choose_seeds, plan_variants, read_axes
+from ..errors import InputError, RunError
+from ..storage.export import replacing
+from .plan import Variant, choose_seeds, engine_version, plan_variants, read_axes
 from .shipping import freeze
-from .worker import Outcome, Shipment, engine_version
+from .worker import Outcome, Shipment
 
 LEDGER = "runs.jsonl"
 _RESULTS = ("summary.csv", "means.csv", "plot.html")
@@ -62,6 +63,8 @@ class Study:
         self._folder, self._recordings = Path(output), recordings
         self._base = base = read_document(scenario)
         base.override(settings)
+        for notice in base.notices:
+            logger.warning("%s", notice)
         axes = read_axes(vary, settings)
         self.seeds = choose_seeds(base, seeds, axes.pop("seed", None))
         self._rows = self._read_ledger()
@@ -178,11 +181,9 @@ class Study:
 
 
 def _replace(path: Path, content: bytes) -> None:
-    """Write a file whole or not at all."""
-    path.parent.mkdir(exist_ok=True)
-    partial = path.with_name(f"{path.name}.{os.getpid()}.part")
     try:
-        partial.write_bytes(content)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+        with replacing(path) as partial:
+            partial.write_bytes(content)
+    except InputError as error:  # on Windows, a table that is open in a spreadsheet cannot be replaced
+        fix = "close it in other programs, or make room, and repeat the command: the finished runs are kept"
+        raise RunError(f"{str(error).rpartition(';')[0]}; {fix}") from None

@@ -44,8 +44,8 @@ def means_table(variants: Sequence[_Cells], figures: pd.DataFrame) -> pd.DataFra
     `figures` has a row per run, by variant and then by seed.
     """
     keys, parts = pd.DataFrame(list(variants), index=range(len(variants))), []
-    for name, column in figures.infer_objects().select_dtypes(["number", "bool"]).items():
-        values = column.to_numpy(float).reshape(len(variants), -1)
+    for name, column in figures.convert_dtypes().select_dtypes(["number", "boolean"]).items():
+        values = column.to_numpy(float, na_value=np.nan).reshape(len(variants), -1)
         count, mean, half = mean_and_interval(values)
         _, difference, paired = mean_and_interval(values - values[0])
         parts.append(keys.assign(figure=name, runs=count, mean=mean, ci95=half, difference=difference))

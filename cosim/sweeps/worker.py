@@ -1,19 +1,18 @@
 """One run of a sweep, as a worker does it."""
 
+import os
 import pickle
 import tempfile
 import threading
 import time
 from dataclasses import dataclass, field
-from functools import cache
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from ..document import Document
 from ..errors import InputError, RunError, explain
 from ..simulation import Simulation
-from .plan import quiet
+from .plan import engine_version, quiet
 from .shipping import Cargo, ShippedFiles
 
 # Loading plug-ins and reading OpenDSS models are not safe in threads, so a worker with several takes turns.
@@ -47,12 +46,6 @@ class Outcome:
     figures: dict[str, Any] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
     recording: bytes | None = field(default=None, repr=False)
-
-
-@cache
-def engine_version() -> str:
-    """The version of cosim in this process."""
-    return version("cosim-engine")
 
 
 _unpacked: dict[str, tempfile.TemporaryDirectory[str]] = {}
@@ -97,7 +90,7 @@ def run_one(shipment: Shipment, token: str, job: bytes) -> Outcome:
             outcome.error = str(error)
         except (Exception, SystemExit) as error:
             outcome.error = explain(error)
-        outcome.error = outcome.error.replace(f"{root / shipment.cargo.folder}/", "")
+        outcome.error = outcome.error.replace(f"{root / shipment.cargo.folder}{os.sep}", "")
         notices = sorted(simulation._assembly.notices) if hasattr(simulation, "_assembly") else []
         outcome.notices = [f"{name}: {message}" if name else message for name, message in notices]
         if path is not None and path.exists():

@@ -1,6 +1,8 @@
 import http.client
 import json
 import os
+import pickle
+import re
 import shutil
 import signal
 import subprocess
@@ -17,6 +19,7 @@ import cosim
 from cosim import InputError
 from cosim.cli.sweep import parse_axes
 from cosim.sweeps.cluster import connect
+from cosim.sweeps.shipping import ShippedFiles
 from cosim.sweeps.study import Study
 from cosim.sweeps.tables import means_table
 
@@ -255,6 +258,7 @@ def test_a_helics_peer_travels_with_its_scenario(cluster, checkout, here):
 
 def test_the_local_cluster_listens_on_loopback_and_serves_no_pages():
     psutil = pytest.importorskip("psutil")
+    before = dict(os.environ)
     with connect(None, 1) as client:
         pids = [os.getpid(), *client.run(os.getpid).values()]
         sockets = [each for pid in pids for each in psutil.Process(pid).net_connections() if each.status == "LISTEN"]
@@ -264,6 +268,7 @@ def test_the_local_cluster_listens_on_loopback_and_serves_no_pages():
         page.request("GET", "/status")
         assert page.getresponse().status == 404
         page.close()
+    assert dict(os.environ) == before, "the workers' variables would change every process started later"
 
 
 @pytest.mark.parametrize(
@@ -272,6 +277,7 @@ def test_the_local_cluster_listens_on_loopback_and_serves_no_pages():
         (["--vary", "walk.drift"], "write KEY=A,B"),
         (["--vary", "walk.drift=1,,2"], "write KEY=A,B"),
         (["--vary", "walk.drift=1,1"], "listed twice"),
+        (["--vary", "walk.drift=1,1.0"], "listed twice"),
         (["--vary", "walk.drift=1", "--vary", "walk.drift=2"], "given twice"),
         (["--vary", "wlk.drift=1,2"], "--vary wlk.drift: 'wlk' is no component"),
         (["--vary", "walk.drft=1,2"], "did you mean 'drift'"),
@@ -288,6 +294,31 @@ def test_bad_input_runs_nothing(project, command, arguments, message, here):
     assert status == 2
     assert message in err
     assert not (here / "out/summary.csv").exists()
+
+
+def test_a_table_that_cannot_be_replaced_loses_no_run(project, cluster, command, here):
+    (here / "out/means.csv").mkdir(parents=True)
+    (here / "out/runs.jsonl").touch()
+    arguments = "sweep", project, "-o", "out", "--scheduler", cluster.address
+    status, _, err = command(*arguments)
+    assert status == 1
+    assert re.search("cannot write out.means.csv.*close it in other programs", err)
+    (here / "out/means.csv").rmdir()
+    assert "(1 from before)" in command(*arguments).stdout
+
+
+def test_what_goes_to_a_worker_does_not_depend_on_the_clients_system(project, here):
+    study = Study(project, "out", {"walk.gate": [None, "x"]}, np.int64(2), {}, False)
+    assert [str(run) for run in study.runs[:2]] == ["walk.gate=(not set), seed 10", "walk.gate=(not set), seed 11"]
+    assert b"PosixPath" not in pickle.dumps(study._cargo), "one system's paths cannot be unpickled on another"
+    study._cargo.unpack(root := here / "worker")
+    files = ShippedFiles(root, study._cargo.folder, study.variants[0].needs.answers)
+    assert files.locate("walk", "..\\data\\offset.txt", named=True).read_text() == "100"
+
+
+def test_a_yes_or_no_figure_has_a_mean_though_a_run_is_missing():
+    (row,) = means_table([{}], pd.DataFrame({"met": [True, None, False], "word": "a"})).to_dict("records")
+    assert (row["figure"], row["runs"], row["mean"]) == ("met", 2, 0.5)
 
 
 def test_another_programs_summary_is_not_overwritten(project, here):
