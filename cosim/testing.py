@@ -25,6 +25,7 @@ from .storage.snapshot import dataset, read
 from .times import format_duration, parse_duration
 
 _Values = NDArray[Any]
+_CUTS = (0.0, 0.23, 0.61)  # the shares of a run at which it is stopped and resumed
 
 
 class _Plant(Component):
@@ -177,11 +178,11 @@ class _Check:
             )
         return "determinism: two runs are equal"
 
-    def checkpoints(self, cuts: Sequence[float] = (0.0, 0.23, 0.61)) -> str:
+    def checkpoints(self) -> str:
         if reason := self.first.components[self.name].no_checkpoint:
             return f"checkpoints: not checked, as {reason}"
         simulation = self._open("resumed.h5")
-        for share in cuts:
+        for share in _CUTS:
             with simulation:
                 simulation._advance(int(share * simulation.clock.duration_ns) + 1)
             if simulation.status == "complete":
@@ -211,14 +212,14 @@ class _Check:
             raise
         return simulation
 
-    def shape(self, fewer: bool = True) -> list[str]:
+    def shape(self) -> list[str]:
         for key, value in self.first.summary[self.name].items():
             if isinstance(value, list | dict):
                 raise _Broken(f"the summary's '{key}' holds several values; a figure is one number or one text")
         member = self.first._assembly.members[self.name]
         fleet = member.controlled[0] if member.controlled else member
         size = len(fleet.labels or ())
-        counts = [1, size + 2] if fewer and size > 1 else [size + 2]
+        counts = [1, size + 2] if size > 1 else [size + 2]
         return [self._resized(fleet.name, size, count) for count in counts]
 
     def _resized(self, fleet: str, size: int, count: int) -> str:

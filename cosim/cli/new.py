@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import subprocess
 from pathlib import Path
 from typing import Annotated
 
@@ -27,6 +28,6 @@ def new(folder: Annotated[Path, typer.Argument(help="The folder to make or fill.
     except OSError as error:
         raise InputError(f"cannot write in {folder}: {error.strerror}; choose another folder") from None
     show(f"Wrote {', '.join(path.name for path in files)} in {folder}. Next:")
-    show(f"  cd {shlex.quote(str(folder)) if os.name == 'posix' else folder}")
+    show(f"  cd {shlex.quote(str(folder)) if os.name == 'posix' else subprocess.list2cmdline([folder])}")
     show("  cosim run scenario.toml")
     show("  python -m pytest          (after: python -m pip install pytest)")
