@@ -1,4 +1,4 @@
-"""How the plants here read a `fading_channel`, and what they share in checking their parameters."""
+"""How the plants here read a `fading_channel`, and what they and their controllers share in checking parameters."""
 
 from collections.abc import Sequence
 
@@ -17,7 +17,23 @@ def flat_channel(owner: Component, name: str) -> FadingChannel:
         raise InputError(f"'{name}' plays a trace, which has no phases; use its fading model", key="channel")
     if channel.tones > 1:
         raise InputError(f"'{name}' has {channel.tones} tones, and beams are for one; set tones = 1", key="channel")
+    if channel.doppler_hz != 0 and channel.every_ns < owner.every_ns:
+        owner.notice(f"'{name}' changes between the steps of '{owner.name}', unseen; give both the same `every`")
     return channel
+
+
+def allowed_error(controller: Component, plant: Component, estimates: float, robust: bool, own: float | None) -> float:
+    """The error share that a controller designs for: none, its `own`, or that of its plant's `estimates`."""
+    if not robust:
+        if own is not None:
+            controller.problem("error_share", "has no effect with robust = false; remove it")
+        return 0.0
+    if own is None and controller.every_ns > plant.every_ns:
+        controller.notice(
+            f"it runs less often than '{plant.name}', so its guarantee lapses when the channel moves on; "
+            "give both the same `every`, or raise its error_share"
+        )
+    return estimates if own is None else own
 
 
 def check_nodes(channel: FadingChannel, nodes: Sequence[str], key: str) -> None:

@@ -29,9 +29,9 @@ class CognitiveRadios(Component):
     """Each pair's `[transmitter, receiver]`."""
     primary_receivers: Annotated[list[NodeName], Field(min_length=1)]
     """The nodes that must be protected."""
-    interference_limit_w: PerDevice
+    interference_max_w: PerDevice
     """The most that a primary receiver may hear of all pairs together, summed over its antennas."""
-    max_power_w: PerDevice = 1.0
+    power_max_w: PerDevice = 1.0
     """Each transmitter's greatest power."""
     noise_w: PerDevice
     """The noise at each antenna of a pair's receiver."""
@@ -40,7 +40,7 @@ class CognitiveRadios(Component):
 
     precoder = Input(default=0.0, dtype=complex, doc="Each pair's matrix, antennas x streams, in square roots of W.")
     h = Output(dtype=complex, phase="advance", doc="The channels among the pairs, by receiver and transmitter.")
-    g_estimate = Output(dtype=complex, phase="advance", doc="The estimated channels to the primary receivers.")
+    h_primary_estimate = Output(dtype=complex, phase="advance", doc="The estimated channels to the primary receivers.")
     power_w = Output("W", doc="Each pair's transmit power.")
     mse = Output(doc="Each pair's mean squared error, summed over its streams. Silence gives 1 for each stream.")
     interference_w = Output("W", doc="What each primary receiver really hears of the pairs.")
@@ -63,11 +63,11 @@ class CognitiveRadios(Component):
             self.problem("pairs", f"there is no channel {label} {widen}")
         for node in np.array(self.primary_receivers)[(self._outward < 0).all(axis=1)]:
             self.problem("primary_receivers", f"there is no channel from a transmitter to '{node}' {widen}")
-        self._limit_w = positive(self, "interference_limit_w", len(self.primary_receivers), "primary receivers")
-        self._most_w, self._noise_w = (positive(self, key, len(senders), "pairs") for key in ("max_power_w", "noise_w"))
+        self._limit_w = positive(self, "interference_max_w", len(self.primary_receivers), "primary receivers")
+        self._most_w, self._noise_w = (positive(self, key, len(senders), "pairs") for key in ("power_max_w", "noise_w"))
         self._antennas = rows, columns = channel.receive_antennas, channel.transmit_antennas
         entries = [f"r{row + 1}/t{column + 1}" for row, column in np.ndindex(rows, columns)]
-        for port, ends in (("h", receivers), ("g_estimate", self.primary_receivers)):
+        for port, ends in (("h", receivers), ("h_primary_estimate", self.primary_receivers)):
             named = itertools.product(ends, senders, entries)
             self.declare(port, labels=[f"{sender}>{end}/{entry}" for end, sender, entry in named])
         streams = [f"t{row + 1}/s{column + 1}" for row, column in np.ndindex(columns, columns)]
@@ -75,9 +75,9 @@ class CognitiveRadios(Component):
         self.declare("interference_w", labels=self.primary_receivers)
         self._key = int(self.rng.integers(2**63))
 
-    def spectrum(self, h: Complexes, g_estimate: Complexes, error_share: float) -> Spectrum:
+    def spectrum(self, h: Complexes, h_primary_estimate: Complexes, error_share: float) -> Spectrum:
         """The design problem for a controller that holds these values of the two ports, and allows for this error."""
-        h, g = (port.reshape(-1, len(self.pairs), *self._antennas) for port in (h, g_estimate))
+        h, g = (port.reshape(-1, len(self.pairs), *self._antennas) for port in (h, h_primary_estimate))
         radius = np.sqrt(error_share) * np.linalg.norm(g, axis=(2, 3))
         return Spectrum(h, g, radius, self._noise_w, self._most_w, self._limit_w)
 
@@ -87,7 +87,7 @@ class CognitiveRadios(Component):
     def advance(self, now: float) -> None:
         self.h = matrices(self._channel, self._among).ravel()
         true = matrices(self._channel, self._outward).reshape(self._outward.size, -1)
-        self.g_estimate = estimate_of(true, self.error_share, period_rng(self, self._key)).ravel()
+        self.h_primary_estimate = estimate_of(true, self.error_share, period_rng(self, self._key)).ravel()
 
     def apply(self, now: float) -> None:
         asked = self.precoder.reshape(len(self.labels), self._antennas[1], -1)
@@ -107,8 +107,8 @@ class CognitiveRadios(Component):
     def summary(self) -> Mapping[str, float]:
         seconds = self.books[0, 1:] * 3600.0 + self.books[1, 1:] * (self._end - self.books[0, 0])
         means = seconds / self._end if self._end else self.books[1, 1:]
-        keys = "over_limit_share", "mean_sum_mse", "mean_power_w", "clipped_share"
-        return {**dict(zip(keys, means.tolist(), strict=True)), "peak_interference_pu": self.peak}
+        keys = "over_limit_share", "sum_mse_mean", "power_mean_w", "clipped_share"
+        return {**dict(zip(keys, means.tolist(), strict=True)), "interference_max_share": self.peak}
 
     def facts(self) -> Mapping[str, Any]:
-        return {"interference_limit_w": self._limit_w.tolist()}
+        return {"interference_max_w": self._limit_w.tolist()}

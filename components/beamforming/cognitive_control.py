@@ -7,6 +7,7 @@ from pydantic import Field
 
 from cosim import Controller, Input, InputError, Output, State, Table
 
+from .antennas import allowed_error
 from .cognitive import CognitiveRadios
 from .cones import square_root
 from .sum_mse import Design, improve, silence
@@ -33,24 +34,22 @@ class CognitiveBeamformer(Controller):
     """A step ends once a round lowers the summed error by less than this."""
 
     h = Input(dtype=complex, doc="The channels among the pairs.")
-    g_estimate = Input(dtype=complex, doc="The estimated channels to the primary receivers.")
+    h_primary_estimate = Input(dtype=complex, doc="The estimated channels to the primary receivers.")
     precoder = Output(dtype=complex, doc="Each pair's matrix, antennas x streams.")
     budget_w = Output("W", doc="The interference that each pair may cause at each primary receiver.")
-    convergence = Table({"round": "", "sum_mse": ""}, doc="The summed error after each round of the first step.")
+    convergence = Table({"round": "", "objective": ""}, doc="The summed error after each round of the first step.")
     design = State(initial=None, record=False, doc="The covariances, the shares of the limits and their multipliers.")
     counts = State(initial=[0, 0, 0], record=False, doc="Rounds, those that raised the error, and failed solves.")
 
     def setup(self) -> None:
         if len(self.controlled) != 1 or not isinstance(radios := self.controlled[0], CognitiveRadios):
             raise InputError("should name one component of type cognitive_radios", key="controls")
-        if not self.robust and self.error_share is not None:
-            self.problem("error_share", "has no effect with robust = false; remove it")
         self._radios = radios
-        self._error_share = self.robust * (radios.error_share if self.error_share is None else self.error_share)
+        self._error_share = allowed_error(self, radios, radios.error_share, self.robust, self.error_share)
         self.declare("budget_w", labels=[f"{t}>{node}" for node in radios.primary_receivers for t, _ in radios.pairs])
 
     def step(self, now: float) -> None:
-        spectrum = self._radios.spectrum(self.h, self.g_estimate, self._error_share)
+        spectrum = self._radios.spectrum(self.h, self.h_primary_estimate, self._error_share)
         first = self.design is None
         start = silence(spectrum) if first else Design(*self.design)
         search = improve(spectrum, start, self.budget == "shared", self.proximal_step)
@@ -62,7 +61,7 @@ class CognitiveBeamformer(Controller):
             if last.failures:
                 self.notice("the solver failed for a pair, which kept its last precoder, scaled into the limits")
             if first:
-                self.convergence.append(round=number, sum_mse=last.error)
+                self.convergence.append(round=number, objective=last.error)
             if before - last.error < self.tolerance:
                 break
         self.design = tuple(last.design)

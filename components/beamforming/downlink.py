@@ -23,13 +23,13 @@ _RANDOM_TRIES = 20
 
 @dataclass(frozen=True)
 class Downlink:
-    """Estimates `h` as users x all antennas, station by station; `max_power_w` per station, and the rest per user."""
+    """Estimates `h` as users x all antennas, station by station; `power_max_w` per station, and the rest per user."""
 
     h: Complexes
     radius: Floats
     target: Floats
     noise_w: Floats
-    max_power_w: Floats
+    power_max_w: Floats
 
     def only(self, users: Ints) -> Downlink:
         """The same stations with some of the users."""
@@ -70,7 +70,7 @@ class Relaxation:
     """
 
     def __init__(self, link: Downlink, along: Complexes | None = None, elastic: bool = False) -> None:
-        (users, antennas), stations = link.h.shape, len(link.max_power_w)
+        (users, antennas), stations = link.h.shape, len(link.power_max_w)
         self.program = program = Program()
         basis, norms = hermitian_basis(antennas), np.linalg.norm(link.h, axis=1)
         # Each X is measured in the power that its user would need alone. Their sum is a variable too, so that each
@@ -88,8 +88,8 @@ class Relaxation:
         summed = np.vstack([-np.eye(len(basis)), *(coordinates(terms) @ mirror / unit for terms in self._terms)])
         program.zero(np.concatenate([total, *self._columns]), summed)
         by_station = unit * np.einsum("bii->bi", mixed).real.reshape(len(basis), stations, -1).sum(axis=2)
-        room = np.maximum(link.max_power_w, unit)
-        program.nonnegative(total, -by_station / room, (1.0 - _HEADROOM) * link.max_power_w / room)
+        room = np.maximum(link.power_max_w, unit)
+        program.nonnegative(total, -by_station / room, (1.0 - _HEADROOM) * link.power_max_w / room)
         if elastic:
             program.nonnegative(self.ignored, np.eye(users))
         for user, own in enumerate(self._columns):
@@ -134,7 +134,7 @@ def _weights(prices: Floats) -> Floats:
 def _certified(link: Downlink, beams: Complexes) -> Complexes | None:
     """The least multiple of these beams that meets every target exactly, if the stations have the power."""
     least = margins(link, beams).min()
-    if least <= 0.0 or (station_power(beams, len(link.max_power_w)) > least * link.max_power_w).any():
+    if least <= 0.0 or (station_power(beams, len(link.power_max_w)) > least * link.power_max_w).any():
         return None
     scaled: Complexes = beams / np.sqrt(least)
     return scaled
@@ -208,7 +208,7 @@ def serve(link: Downlink, prices: Floats, rng: np.random.Generator) -> Service:
         return Service(users, beams, rank_one)
 
     # A user that all the power could not reach even alone would only spoil the program's scaling.
-    reach = np.maximum(np.linalg.norm(link.h, axis=1) - link.radius, 0.0) ** 2 * link.max_power_w.sum()
+    reach = np.maximum(np.linalg.norm(link.h, axis=1) - link.radius, 0.0) ** 2 * link.power_max_w.sum()
     users, left_out = np.flatnonzero(reach > link.target * link.noise_w), []
     while (service := attempt(users)) is None:
         hardest = _hardest(link.only(users))

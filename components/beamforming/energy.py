@@ -30,6 +30,7 @@ class Outlook:
         kw_per_w: What a station draws for each watt that it radiates.
         most_kw: The most that it can draw.
         bills: Its worst-case bill for one hour of each slot, as a function of its need.
+        last_share: The part of the last slot that comes before the run's end. The bills' prices are scaled by it.
     """
 
     hours: float
@@ -41,6 +42,7 @@ class Outlook:
     storage: Storage | None = None
     stored_kwh: Floats | None = None
     discharge_max_share: float = 1.0
+    last_share: float = 1.0
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -65,17 +67,17 @@ class Schedule(NamedTuple):
 def _batteries(outlook: Outlook) -> tuple[Any, list[Any]]:
     import cvxpy as cp
 
-    if outlook.storage is None:
+    if (storage := outlook.storage) is None:
         return cp.Constant(np.zeros(outlook.shape)), []
     charge, discharge = cp.Variable(outlook.shape), cp.Variable(outlook.shape)
+    inside = np.ones(outlook.shape)
+    inside[:, -1] = outlook.last_share
+    means = cp.multiply(inside, charge), cp.multiply(inside, discharge)
     _, constraints = storage_constraints(
-        outlook.storage,
-        outlook.hours,
-        charge,
-        discharge,
-        outlook.stored_kwh,
-        discharge_max_share=outlook.discharge_max_share,
+        storage, outlook.hours, *means, outlook.stored_kwh, discharge_max_share=outlook.discharge_max_share
     )
+    if outlook.last_share < 1.0:  # the ratings bind the power itself, and not only its mean over a whole slot
+        constraints += [charge[:, -1] <= storage.charge_max_kw, discharge[:, -1] <= storage.discharge_max_kw]
     return charge - discharge, constraints
 
 

@@ -12,7 +12,7 @@ def panels(recording: Recording) -> Iterator[Panel]:
     """The panels of every beamforming component in a recording."""
     for name, kind in recording.components.items():
         if kind == "cognitive_radios" and name in recording.facts:
-            yield from _radios(name, np.array(recording.facts[name]["interference_limit_w"]))
+            yield from _radios(name, np.array(recording.facts[name]["interference_max_w"]))
         elif kind == "cognitive_beamformer":
             yield from _beamformer(recording, name)
         elif kind == "base_stations" and name in recording.facts:
@@ -28,7 +28,7 @@ def _radios(name: str, limit_w: NDArray[np.float64]) -> Iterator[Panel]:
     yield panel.headline(f"Share of time over the limit, {name}", "over_limit_share")
     note = "Summed over all pairs and streams; lower is better."
     panel = Panel("Mean squared error", component=name, note=note, order=131).signal(f"{name}.mse", "Error", "sum")
-    yield panel.headline(f"Mean summed error, {name}", "mean_sum_mse")
+    yield panel.headline(f"Mean summed error, {name}", "sum_mse_mean")
 
 
 def _beamformer(recording: Recording, name: str) -> Iterator[Panel]:
@@ -39,7 +39,7 @@ def _beamformer(recording: Recording, name: str) -> Iterator[Panel]:
     if f"{name}.convergence" in recording:
         rows, note = recording[f"{name}.convergence"], "The rounds of the first step, on one channel."
         panel = Panel("Error by round", component=name, note=note, x="Round", order=133)
-        yield panel.line(rows["round"], rows["sum_mse"], "Summed error")
+        yield panel.line(rows["round"], rows["objective"], "Summed error")
 
 
 def _stations(recording: Recording, name: str) -> Iterator[Panel]:
@@ -57,10 +57,12 @@ def _planner(recording: Recording, name: str) -> Iterator[Panel]:
     panel.signal(f"{name}.price", "Station")
     yield panel.headline("Worst-case bill of the first plan", "first_plan_cost", "currency")
     if f"{name}.convergence" in recording and len(rows := recording[f"{name}.convergence"]):
-        note = "The first plan. The optimum lies between the cost and the bound."
+        rows = rows[rows["time"] == rows["time"].iloc[0]]
+        note = "The first plan. The optimum lies between the best schedule and the bound."
         panel = Panel("Worst-case bill by round", "currency", component=name, note=note, x="Round", order=137)
-        panel.line(rows["round"], rows["cost"], "Best schedule").line(rows["round"], rows["bound"], "Lower bound")
-        if len(plans := recording[f"{name}.plans"]) and np.isfinite(exact := plans["central_cost"].iloc[0]):
+        panel.line(rows["round"], rows["objective"], "Best schedule")
+        panel.line(rows["round"], rows["lower_bound"], "Lower bound")
+        if len(plans := recording[f"{name}.plans"]) and np.isfinite(exact := plans["central_objective"].iloc[0]):
             panel.line(rows["round"], np.full(len(rows), exact), "Central", dashed=True)
         yield panel
     if recording.summary.get(name, {}).get("unserved_user_steps"):

@@ -9,31 +9,21 @@ from pydantic import Field
 from cosim import Component, Controller, Duration, Input, InputError, Output, RunError, State, Table
 
 from ..devices.battery import Battery
-from ..planning.arrays import HOUR, SECOND, Times
+from ..planning.arrays import HOUR, SECOND, Floats, Times
 from ..planning.forecast import Forecast
 from ..planning.meter import BillingMeter
 from ..planning.slots import hour, inside_run
 from ..planning.storage import Storage
 from ..planning.uncertainty import LISTED_SLOTS, WorstCase
-from .antennas import period_rng
+from .antennas import allowed_error, period_rng
 from .downlink import Downlink, Relaxation, Service, serve
 from .energy import Outlook, Schedule, by_prices, central
-from .harvest import Uncertainty, exactly, harvest_sets
+from .harvest import Uncertainty, harvest_sets
 from .stations import BaseStations
 
 _Time = Annotated[Duration, Field(gt=0)]
-_DUAL_KEYS = ("tolerance", "max_rounds", "compare_central")
-_PLAN_KEYS = (
-    "harvest",
-    "uncertainty",
-    "method",
-    "slot",
-    "horizon",
-    "replan",
-    "span",
-    "discharge_max_share",
-    *_DUAL_KEYS,
-)
+_BUNDLE_KEYS = ("tolerance", "max_rounds", "compare_central")
+_PLAN_KEYS = ("forecasts", "uncertainty", "method", "slot", "horizon", "replan", "span", "discharge_max_share")
 
 
 class StationPlanner(Controller):
@@ -49,13 +39,13 @@ class StationPlanner(Controller):
     """The error to allow for; by default that of the stations. Raise it where estimates are stale when used."""
     meter: str | None = None
     """The `billing_meter` whose day-ahead prices each station trades at. With several stations it needs `per_node`."""
-    harvest: str | None = None
-    """The `forecast` of the wind or solar fleet that has a device at each station."""
-    uncertainty: Uncertainty = "polytope"
+    forecasts: str | list[str] = []
+    """The `forecast` of each wind or solar fleet behind the meter. Each fleet has a device at each station."""
+    uncertainty: Uncertainty = "worst_case"
     """Plan for the dearest harvest within the forecast's bounds and totals, for the dearest in an ellipsoid that
     holds its `coverage_share` of the samples, or for its mean."""
-    method: Literal["central", "dual"] = "central"
-    """Solve one program, or let beams, batteries and trades answer prices separately."""
+    method: Literal["central", "bundle"] = "central"
+    """Solve one program, or let beams, batteries and trades answer prices, which the "bundle" method moves."""
     slot: _Time = 3600.0
     """The length of a plan's slots: a whole number of this component's periods."""
     horizon: _Time = 8 * 3600.0
@@ -67,11 +57,11 @@ class StationPlanner(Controller):
     discharge_max_share: Annotated[float, Field(gt=0, le=1)] = 1.0
     """The share of its stored energy that a battery may use in one slot."""
     tolerance: Annotated[float, Field(ge=1e-5, lt=1)] = 0.002
-    """With "dual", stop once the cost is within this share of its lower bound."""
+    """With "bundle", stop once the objective is within this share of its lower bound."""
     max_rounds: Annotated[int, Field(ge=1)] = 200
-    """With "dual", the most rounds for one plan."""
+    """With "bundle", the most rounds for one plan."""
     compare_central: bool = False
-    """With "dual", also solve each plan centrally, and record the difference."""
+    """With "bundle", also solve each plan centrally, and record the difference."""
 
     h_estimate = Input(dtype=complex, doc="The estimated channels.")
     energized = Input(default=1.0, doc="1 for each station and battery that has a supply.")
@@ -82,16 +72,27 @@ class StationPlanner(Controller):
     price = Output("currency/kWh", doc="What one more kWh at each station adds to the planned worst-case bill.")
     planned_kw = Output("kW", doc="What the plan expects each station to draw.")
     plans = Table(
-        {"time": "time", "worst_case_cost": "currency", "central_cost": "currency", "rounds": ""},
-        doc="One row for each plan.",
+        {
+            "time": "time",
+            "objective": "currency",
+            "lower_bound": "currency",
+            "rounds": "",
+            "central_objective": "currency",
+        },
+        doc="One row for each plan. Its objective is the worst-case bill over the whole horizon.",
     )
     convergence = Table(
-        {"round": "", "cost": "currency", "bound": "currency"}, doc='With "dual", the rounds of the first plan.'
+        {"time": "time", "round": "", "objective": "currency", "lower_bound": "currency"},
+        doc='With "bundle", the objective and the bound after each round of each plan.',
     )
     unserved = Table({"time": "time", "user": "text"}, doc="Each user that is left out, at each step.")
     plan = State(initial=None, record=False, doc="The plan's start, and its draws, charging and prices.")
-    compared = State(record=False, doc="The summed differences from the central costs, and the summed central costs.")
     figures = State(initial={"unserved_user_steps": 0, "higher_rank_steps": 0}, record=False, doc="The summary so far.")
+    sums = State(
+        initial={"plans": 0, "rounds": 0, "apart": 0.0, "central": 0.0},
+        record=False,
+        doc="The plans, their rounds, their distances from the central objectives, and the sizes of those.",
+    )
 
     def setup(self) -> None:
         stations = [each for each in self.controlled if isinstance(each, BaseStations)]
@@ -100,9 +101,7 @@ class StationPlanner(Controller):
             raise InputError("should name one base_stations, and at most one battery", key="controls")
         self._stations = own = stations[0]
         self.labels, self.nodes = own.labels, own.nodes
-        if not self.robust:
-            self._refuse(("error_share",), "with robust = false")
-        self._error_share = self.robust * (own.error_share if self.error_share is None else self.error_share)
+        self._error_share = allowed_error(self, own, own.error_share, self.robust, self.error_share)
         self._key = int(self.rng.integers(2**63))
         for port in ("h_estimate", "beams"):
             self.declare(port, labels=own.labels_of("h_estimate"))
@@ -121,7 +120,7 @@ class StationPlanner(Controller):
         elif batteries:
             self.problem("meter", "missing; batteries are planned against the prices of a meter")
         else:
-            self._refuse(_PLAN_KEYS, "without a `meter`")
+            self._refuse(_PLAN_KEYS + _BUNDLE_KEYS, "without a `meter`")
             self.omit("price", "planned_kw")
 
     def _refuse(self, keys: tuple[str, ...], reason: str) -> None:
@@ -141,15 +140,17 @@ class StationPlanner(Controller):
         self._check_sites(meter, "meter", "set its per_node = true, and give each station an `at` of its own")
         if not meter.wired("day_ahead_buy") or meter.cost_per_kw2h:
             self.problem("meter", f"'{name}' needs inputs.day_ahead_buy, and no cost_per_kw2h")
-        self._forecast = None if self.harvest is None else self.component(self.harvest, Forecast, key="harvest")
-        if self._forecast is None:
-            self._refuse(("uncertainty", "span"), "without `harvest`")
-        else:
-            self._check_harvest(self._forecast)
+        names = [self.forecasts] if isinstance(self.forecasts, str) else self.forecasts
+        self._forecasts = [self.component(each, Forecast, key="forecasts") for each in names]
+        if not names:
+            self._refuse(("uncertainty", "span"), "without `forecasts`")
+        for forecast in self._forecasts:
+            self._check_forecast(forecast)
+        self._check_metered(meter)
         if self._storage is None:
             self._refuse(("discharge_max_share",), "without a battery")
-        if self.method != "dual":
-            self._refuse(_DUAL_KEYS, 'with method = "central"')
+        if self.method != "bundle":
+            self._refuse(_BUNDLE_KEYS, 'with method = "central"')
         self._slot_ns = round(self.slot * SECOND)
         if self._slot_ns % self.every_ns or not self._slot_ns:
             raise InputError(f"should be a whole number of periods of {self.every_ns / SECOND:g} s", key="slot")
@@ -157,18 +158,32 @@ class StationPlanner(Controller):
         if self._replan > self._horizon:
             self.problem("replan", "is longer than the horizon; shorten it")
         # A known harvest does not tie the slots together.
-        known = self._forecast is None or self._forecast.certain or self.uncertainty == "expected"
-        self._span = 1 if known else self._slots("span", self.span or self.horizon)
+        self._uncertainty = "expected" if all(each.certain for each in self._forecasts) else self.uncertainty
+        self._span = 1 if self._uncertainty == "expected" else self._slots("span", self.span or self.horizon)
         if min(self._span, self._horizon) > LISTED_SLOTS:
             self.problem("span", f"an uncertainty set can cover {LISTED_SLOTS} slots, not {self._span}; shorten `span`")
 
-    def _check_harvest(self, forecast: Forecast) -> None:
-        self._check_sites(forecast, "harvest")
+    def _check_forecast(self, forecast: Forecast) -> None:
+        self._check_sites(forecast, "forecasts")
         if not forecast.fleet.generates:
-            self.problem("harvest", f"'{forecast.name}' is of a load; name the forecast of a wind_farm or a solar")
+            self.problem("forecasts", f"'{forecast.name}' is of a load; name the forecast of a wind_farm or a solar")
         for key in ("total_min_kwh", "total_max_kwh"):
             if isinstance(getattr(forecast, key), float) and len(self.labels) > 1:
-                self.problem("harvest", f"each station has its own bill, so give {forecast.name}.{key} for each")
+                self.problem("forecasts", f"each station has its own bill, so give {forecast.name}.{key} for each")
+
+    def _check_metered(self, meter: BillingMeter) -> None:
+        """The planned bill is the meter's only if both cover the same fleets."""
+        planned = [each.name for each in self.controlled] + [each.of for each in self._forecasts]
+        metered = [each.name for each in meter.fleets]
+        if len(set(planned)) < len(planned):
+            self.problem("forecasts", "has two forecasts of the same fleet; keep one")
+        for name in metered:
+            if name not in planned:
+                fix = "add it to `controls` or its forecast to `forecasts`, or give it a meter of its own"
+                self.problem("meter", f"'{meter.name}' also bills '{name}', which the plan does not know; {fix}")
+        for name in planned if metered else ():
+            if name not in metered:
+                self.problem("meter", f"'{name}' is planned, but not among the devices of '{meter.name}'; add it there")
 
     def _slots(self, key: str, seconds: float | None) -> int:
         slots, rest = divmod(round((seconds or self.slot) * SECOND), self._slot_ns)
@@ -186,21 +201,22 @@ class StationPlanner(Controller):
             if (bad := ~((tariff.sell >= 0.0) & (tariff.sell <= tariff.buy)).all(axis=0)).any():
                 when = hour(self, edges[bad.argmax()])
                 raise InputError(f"needs 0 <= selling price <= buying price, which fails at {when}", key="meter")
-        if self._forecast is not None and self._forecast.bounded:
+        try:  # a dry run, so that a forecast that cannot be made is found before the run
             self._bills(self._edges(0))
+        except InputError as error:
+            raise InputError(*error.problems, key="forecasts") from None
 
     def _edges(self, start_ns: int) -> Times:
         return inside_run(self, start_ns + np.arange(self._horizon + 1) * self._slot_ns)
 
+    def _inside(self, edges: Times) -> Floats:
+        """The share of each slot that lies before the run's end, and so is billed."""
+        return np.diff(edges) / self._slot_ns
+
     def _bills(self, edges: Times) -> list[WorstCase]:
-        slots, tariff = len(edges) - 1, self._meter.tariff(edges, real_time=False)
-        spans = [slice(first, min(first + self._span, slots)) for first in range(0, slots, self._span)]
-        if self._forecast is None:
-            sets = [exactly(np.zeros(slots), spans)] * len(self.labels)
-            return [WorstCase(*each) for each in zip(sets, tariff.buy, tariff.sell, strict=True)]
-        uncertainty = "expected" if self._forecast.certain else self.uncertainty
-        found = harvest_sets(self._forecast, edges, spans, self._span, uncertainty)
-        return [WorstCase(own, tariff.buy[i], tariff.sell[i]) for i, own in enumerate(found)]
+        tariff, inside = self._meter.tariff(edges, real_time=False), self._inside(edges)
+        sets = harvest_sets(self._forecasts, len(self.labels), edges, self._span, self._uncertainty)
+        return [WorstCase(*each) for each in zip(sets, tariff.buy * inside, tariff.sell * inside, strict=True)]
 
     def step(self, now: float) -> None:
         link = self._stations.downlink(self.h_estimate, self.energized[self._supplied], self._error_share)
@@ -232,16 +248,18 @@ class StationPlanner(Controller):
 
     def _make_plan(self, slot: int, link: Downlink) -> None:
         start_ns = slot * self._slot_ns
+        edges = self._edges(start_ns)
         # Self-discharge can take a battery below its floor, and no plan could start from there.
         stored = None if self._storage is None else np.maximum(self.energy_kwh, self._storage.empty_kwh)
         outlook = Outlook(
             self._slot_ns / HOUR,
             Relaxation(link) if len(link.h) else None,
             *self._stations.consumption(),
-            self._bills(self._edges(start_ns)),
+            self._bills(edges),
             self._storage,
             stored,
             self.discharge_max_share,
+            float(self._inside(edges)[-1]),
         )
         try:
             exact = central(outlook) if self.method == "central" or self.compare_central else None
@@ -251,24 +269,35 @@ class StationPlanner(Controller):
         except ArithmeticError as error:
             raise RunError(f"no plan from {hour(self, start_ns)}: {error}; try the other `method`") from None
         self._record(start_ns, schedule, exact)
-        self.plan = slot, schedule.station_kw, schedule.battery_kw, schedule.prices
+        self.plan = slot, schedule.station_kw, schedule.battery_kw, schedule.prices / self._inside(edges)
 
     def _record(self, start_ns: int, schedule: Schedule, exact: Schedule | None) -> None:
-        figures, rounds = self.figures, len(schedule.rounds)
-        central_cost = np.nan if exact is None else exact.cost
-        self.plans.append(time=start_ns, worst_case_cost=schedule.cost, central_cost=central_cost, rounds=rounds)
-        if self.plan is None:
-            figures["first_plan_cost"] = schedule.cost
-            for number, (cost, bound) in enumerate(schedule.rounds, start=1):
-                self.convergence.append(round=number, cost=cost, bound=bound)
+        sums, rounds = self.sums, schedule.rounds
+        self.plans.append(
+            time=start_ns,
+            objective=schedule.cost,
+            lower_bound=rounds[-1][1] if rounds else schedule.cost,
+            rounds=len(rounds),
+            central_objective=np.nan if exact is None else exact.cost,
+        )
+        for number, (objective, bound) in enumerate(rounds, start=1):
+            self.convergence.append(time=start_ns, round=number, objective=objective, lower_bound=bound)
         if not schedule.settled:
             self.notice(f"a plan was not within its tolerance after {self.max_rounds} rounds and is used as it is")
-        if self.method == "dual":
-            figures["most_rounds"] = max(figures.get("most_rounds", 0), rounds)
-            if exact is not None:
-                # Over all plans together, since purchases and sales can bring one plan's cost close to 0.
-                self.compared = self.compared + np.abs([schedule.cost - exact.cost, exact.cost])
-                figures["gap_to_central"] = float(self.compared[0] / max(self.compared[1], 1e-9))
+        self.figures.setdefault("first_plan_cost", schedule.cost)
+        sums["plans"] += 1
+        sums["rounds"] += len(rounds)
+        if exact is not None:
+            sums["apart"] += abs(schedule.cost - exact.cost)
+            sums["central"] += abs(exact.cost)
 
     def summary(self) -> Mapping[str, float | int]:
-        return dict(self.figures)
+        figures, sums = dict(self.figures), self.sums
+        if sums["plans"]:
+            figures["plans"] = sums["plans"]
+            if self.method == "bundle":
+                figures["rounds"] = sums["rounds"] / sums["plans"]
+            if self.compare_central:
+                # Over all plans together, since purchases and sales can bring one plan's cost close to 0.
+                figures["central_gap_share"] = sums["apart"] / max(sums["central"], 1e-9)
+        return figures

@@ -37,7 +37,7 @@ class BaseStations(Fleet):
     """The power of the error in each user's channel estimate, as a share of the estimate's."""
     draws: Annotated[int, Field(ge=0, le=100_000)] = 0
     """Also try the beams on this many further errors of that size, at each step."""
-    max_power_w: PerDevice = 80.0
+    power_max_w: PerDevice = 80.0
     """The most that each station can radiate."""
     efficiency: PerDevice = 0.25
     """Radiated power as a share of what it adds to the station's draw."""
@@ -60,7 +60,7 @@ class BaseStations(Fleet):
             raise InputError("should lie between -60 and 60", key="sinr_target_db")
         self._target = 10.0 ** (self._target_db / 10.0)
         self._noise_w = positive(self, "noise_w", users, "users")
-        self._most_w = positive(self, "max_power_w", stations, "stations")
+        self._most_w = positive(self, "power_max_w", stations, "stations")
         self._kw_per_w = 1e-3 / self._positive("efficiency", 1.0)
         self._idle_kw = self.each("idle_kw", 0.0, 1e6)
         antennas = [f"t{number + 1}" for number in range(channel.transmit_antennas)]
@@ -75,7 +75,7 @@ class BaseStations(Fleet):
         if not channel.node_names:
             if self.sites is not None:
                 raise InputError(f"needs positions_m on '{self.channel}'; give those, or a count here", key="sites")
-            self._place_one_for_each("max_power_w", "efficiency", "idle_kw")
+            self._place_one_for_each("power_max_w", "efficiency", "idle_kw")
             if len(channel.labels) % len(self.labels):
                 raise InputError(
                     f"'{self.channel}' has {len(channel.labels)} channels for {len(self.labels)} stations; "

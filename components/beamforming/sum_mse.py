@@ -34,7 +34,7 @@ class Spectrum:
     g: Complexes
     radius: Floats
     noise_w: Floats
-    max_power_w: Floats
+    power_max_w: Floats
     limit_w: Floats
 
 
@@ -68,7 +68,7 @@ def worst_interference(spectrum: Spectrum, pair: int, covariance: Complexes) -> 
 def _inside(spectrum: Spectrum, pair: int, covariance: Complexes, shares: Floats) -> Complexes:
     """Scale a covariance down to its limits, so that they hold exactly and not just to the solver's tolerance."""
     used = worst_interference(spectrum, pair, covariance) / (shares * spectrum.limit_w)
-    return covariance / float(max(1.0, used.max(), np.trace(covariance).real / spectrum.max_power_w[pair]))
+    return covariance / float(max(1.0, used.max(), np.trace(covariance).real / spectrum.power_max_w[pair]))
 
 
 def _limit_interference(program: Program, q: Ints, g: Complexes, radius: float, share: float) -> slice:
@@ -99,7 +99,7 @@ def best_response(
     A proximal step t adds |Q - the present Q|^2 / (2 t), with Q in units of the pair's greatest power.
     Returns None if the solver fails.
     """
-    h, (rows, antennas), most = spectrum.h[:, pair], spectrum.h.shape[2:], spectrum.max_power_w[pair]
+    h, (rows, antennas), most = spectrum.h[:, pair], spectrum.h.shape[2:], spectrum.power_max_w[pair]
     signal, total = _heard(spectrum.h, covariances, spectrum.noise_w)
     filtered = np.asarray(np.linalg.solve(total, h), dtype=complex)
     harm = np.delete(adjoint(filtered) @ signal @ filtered, pair, axis=0).sum(axis=0)

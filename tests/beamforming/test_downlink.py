@@ -69,7 +69,7 @@ def test_high_targets_and_unequal_users_are_not_mistaken_for_infeasible(gaussian
 def test_a_station_at_its_limit_leaves_the_rest_to_the_other(gaussian):
     link = link_of(gaussian(3, 4))
     free = downlink.station_power(serve(link).beams, 2)
-    service = serve(replace(link, max_power_w=free * [100, 0.5]))
+    service = serve(replace(link, power_max_w=free * [100, 0.5]))
     power = downlink.station_power(service.beams, 2)
     assert len(service.users) == 3
     assert 0.499 * free[1] < power[1] <= 0.5 * free[1]
@@ -104,7 +104,7 @@ def outlook_of(link, sets, storage=True):
     return energy.Outlook(0.5, radio, 0.3 * two, 0.5 * two, 3 * two, bills, batteries, 0.5 * two, 0.95)
 
 
-@pytest.mark.parametrize("kind", ["polytope", "ellipsoid", "no battery"])
+@pytest.mark.parametrize("kind", ["worst_case", "ellipsoid", "no battery"])
 def test_prices_reach_the_central_cost_from_both_sides(gaussian, kind):
     low = np.array([[0.2, 0.1, 0.2, 0.3], [0.9, 0.8, 0.3, 0.6]])
     sets = [[Polytope(row[None], 4 * row[None], 2 * row.sum())] for row in low]
