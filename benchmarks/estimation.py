@@ -6,11 +6,12 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pandapower
-import pandapower.networks
 from harness import race, report
 from pandapower.estimation import estimate
+from threadpoolctl import threadpool_limits
 
 import cosim
+from cosim.components.grid.pandapower_files import open_network
 from cosim.components.monitoring import correlations
 from cosim.components.monitoring.fitting import gauss_newton
 from cosim.components.monitoring.measurement import state_error
@@ -35,7 +36,7 @@ def scans(network):
 
 
 def with_measurements(network, meters, z):
-    net, add = getattr(pandapower.networks, network)(), pandapower.create_measurement
+    net, add = open_network(network, [])[0], pandapower.create_measurement
     for bus, v_pu in enumerate(z[meters.parts["v_pu"]]):
         add(net, "v", "bus", v_pu, meters.noise_pu, bus)
     for kind, port in (("p", "flow_kw"), ("q", "flow_kvar")):
@@ -113,6 +114,7 @@ def kernel_regression(scan_count=30):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # pandapower's, about its own use of pandas
-    estimation("case57")
-    estimation("case118")
-    kernel_regression()
+    with threadpool_limits(1):  # one core for each side
+        estimation("ieee57")
+        estimation("case118")
+        kernel_regression()

@@ -113,11 +113,17 @@ def kernel_ridge(
 
 def kernel_correlation(angles: Floats, p: float, ridge: float) -> Floats:
     """Like `partial_correlation`, with multi-kernel ridge regressions (L. Zhang, 2019)."""
+    import scipy.linalg  # noqa: F401  (only a library that is loaded can be limited)
+    from threadpoolctl import threadpool_limits
+
     x, score = _standardised(angles), np.eye(angles.shape[1])
-    for pair in combinations(range(len(score)), 2):
-        kernels = kernel_dictionary(np.delete(x, pair, axis=1))
-        left = _standardised(np.column_stack([kernel_ridge(kernels, x[:, bus], p, ridge)[1] for bus in pair]))
-        score[pair] = score[pair[::-1]] = abs(left[:, 0] @ left[:, 1]) / len(x)
+    # NumPy and SciPy each bring a pool of threads that spin while they wait. Taking turns on matrices this small, the
+    # two pools starve each other, and a fit can take fifty times as long.
+    with threadpool_limits(1, "blas"):
+        for pair in combinations(range(len(score)), 2):
+            kernels = kernel_dictionary(np.delete(x, pair, axis=1))
+            left = _standardised(np.column_stack([kernel_ridge(kernels, x[:, bus], p, ridge)[1] for bus in pair]))
+            score[pair] = score[pair[::-1]] = abs(left[:, 0] @ left[:, 1]) / len(x)
     return score
 
 

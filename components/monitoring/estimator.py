@@ -8,6 +8,7 @@ import numpy as np
 
 from cosim import Input, InputError, Output, State
 
+from ..grid import GridDevice
 from .arrays import Complexes, Floats, Indices
 from .fitting import gauss_newton, prox_linear, undetermined
 from .measurement import MeasurementModel, phasors, state_error
@@ -31,18 +32,22 @@ class StateEstimator(MeterReader):
     """A file from `cosim train`, or several, of which the first that fits the grid and the meters is used."""
     forecaster: str | None = None
     """The name of a `state_forecaster`, whose forecast stands in for missing readings."""
-    max_filled: Share = 0.5
+    filled_max_share: Share = 0.5
     """The largest share of the readings that the forecast may stand in for; beyond it, none is filled in."""
+    devices: str | list[str] = []
+    """The fleets on the feeder whose own voltages `device_v_pu` gives, in this order."""
 
     forecast_v_pu = Input("pu", math.nan, phase="advance", wake=False, doc="The magnitudes forecast for this step.")
     forecast_angle_deg = Input("deg", math.nan, phase="advance", wake=False, doc="The angles forecast for this step.")
     v_pu = Output("pu", 1.0, doc="Each node's estimated magnitude; NaN while there is no estimate.")
     angle_deg = Output("deg", doc="Each node's estimated angle.")
+    device_v_pu = Output("pu", 1.0, doc="The estimate of each device's `v_pu`, however it is connected.")
     valid = Output("", size=1, doc="1 if this step gave an estimate, otherwise 0.")
     missing = Output("", size=1, doc="The number of readings that are missing or stale.")
     residual = Output("", size=1, doc="RMS misfit of the readings, in standard deviations; near 1 for noise alone.")
     error_pu = Output("pu", size=1, doc="Distance from the true voltages over the number of nodes (normalised RMSE).")
     last = State(record=False, initial=None)
+    rules_logged = State(record=False, initial=None)
     forecast_variance = State(record=False, initial=None)
     tally = State(record=False, initial={"estimates": 0, "no_estimate": 0, "filled": 0, "sum": 0.0, "worst": 0.0})
 
@@ -59,6 +64,7 @@ class StateEstimator(MeterReader):
                 self.omit(f"forecast_{port}")
             else:
                 self.connect(f"forecast_{port}", f"{self.forecaster}.next_{port}")
+        self._find_devices()
         if len(blind := undetermined(model, 1 / meters.deviations, model.flat)):
             found = f"{len(meters.deviations)} readings for {len(model.unknowns)} unknowns"
             self.problem("meters", f"{found} do not determine {self._name(blind)}; add flows or injections there")
@@ -68,6 +74,23 @@ class StateEstimator(MeterReader):
             self._weights = choose_weights(self, self.weights, self._objection)
         elif self.weights is not None:
             self.notice(f"weights are not used by the method {self._method}")
+
+    def _find_devices(self) -> None:
+        names = [self.devices] if isinstance(self.devices, str) else self.devices
+        if len(set(names)) < len(names):
+            raise InputError("names a fleet twice", key="devices")
+        fleets = [self.component(name, GridDevice, key="devices") for name in names]
+        try:
+            records = self.network._records(fleets)
+        except InputError as error:
+            raise InputError(*error.problems, key="devices") from None
+        self._owners, self._ends = records["owner"].copy(), np.array([records["high"], records["low"]])
+        self._shares = 1 / (records["rated"] * np.bincount(self._owners)[self._owners])
+        if fleets:  # labelled like the ports of a controller of these fleets
+            labels = [f"{each.name}:" * (len(fleets) > 1) + label for each in fleets for label in each.labels]
+            self.declare("device_v_pu", labels=labels)
+        else:
+            self.omit("device_v_pu")
 
     def _name(self, nodes: Indices) -> str:
         more = f" and {len(nodes) - 5} more" if len(nodes) > 5 else ""
@@ -99,16 +122,28 @@ class StateEstimator(MeterReader):
         v, reason = self._estimate(model, z, all_weights)
         self.missing = absent.sum()
         if v is None:
-            if self.valid[0] or not self.tally["no_estimate"]:
-                self.log(f"no estimate: {reason}")
+            stale = self._why_stale()
+            if self.valid[0] or self.rules_logged != list(stale):
+                self.log("; ".join([f"no estimate: {reason}", *(f"{count} {rule}" for rule, count in stale.items())]))
+                self.rules_logged = list(stale)
             self.notice("some steps have no estimate, so they hold NaN, with valid = 0; the log says why")
             self.tally["no_estimate"] += 1
             self.valid = 0.0
             self.v_pu = self.angle_deg = self.residual = self.error_pu = math.nan
+            if self.devices:
+                self.device_v_pu = math.nan
             return
         self.last, self.valid = rectangular(v), 1.0
         self.v_pu, self.angle_deg = abs(v), np.angle(v, deg=True)
+        if self.devices:
+            high, low = np.append(v, 0.0)[self._ends]  # the last node is the ground
+            self.device_v_pu = np.bincount(self._owners, abs(high - low) * self._shares)
         self.residual = _mean_misfit(model, read, weights, v)
+        if self._method == "net" and self.residual[0] > _SUSPECT:
+            self.notice(
+                f"some estimates miss the readings by over {_SUSPECT:g} standard deviations (see `residual`); "
+                "the net is not robust to gross errors, nor to conditions unlike those of its training"
+            )
         self.error_pu = error = state_error(v, self.network.phasors())
         self.tally["filled"] += int(np.count_nonzero(all_weights[absent]))
         if math.isfinite(error):  # a feeder that has diverged has no true state
@@ -124,7 +159,7 @@ class StateEstimator(MeterReader):
         squares = model.misfit(z, expected) ** 2
         before = (10 * deviations) ** 2 if self.forecast_variance is None else self.forecast_variance
         self.forecast_variance = np.where(absent, before, _MEMORY * before + (1 - _MEMORY) * squares)
-        if absent.mean() > self.max_filled:
+        if absent.mean() > self.filled_max_share:
             return z, weights
         return np.where(absent, expected, z), np.where(absent, 1 / np.maximum(np.sqrt(before), deviations), weights)
 

@@ -8,7 +8,7 @@ from pydantic import Field
 from cosim import Component, Duration, Input
 
 from ..grid import Feeder
-from .arrays import Floats
+from .arrays import Floats, Indices
 from .measurement import PORTS
 from .meters import Meters
 
@@ -20,7 +20,7 @@ class MeterReader(Component):
     """The name of the meters. Their outputs are wired to the `meter_` inputs."""
     timeout: Annotated[Duration, Field(ge=0)] | None = None
     """Readings older than this count as missing; by default two periods of the meters."""
-    max_skew: Annotated[Duration, Field(ge=0)] = 0.0
+    skew_max: Annotated[Duration, Field(ge=0)] = 0.0
     """So do readings that were taken more than this before the newest one, such as those whose successor was lost."""
 
     meter_v_pu = Input("pu", doc="The meters' voltage magnitudes.")
@@ -39,6 +39,7 @@ class MeterReader(Component):
         return self._meters
 
     def _listen(self, ports: tuple[str, ...] = PORTS) -> None:
+        self._timeout_ns = 2 * self._meters.every_ns if self.timeout is None else round(self.timeout * 1e9)
         self._inputs = [f"meter_{port}" for port in ports if port in self._meters.parts]
         for port in PORTS:
             if f"meter_{port}" in self._inputs:
@@ -47,12 +48,25 @@ class MeterReader(Component):
             else:
                 self.omit(f"meter_{port}")
 
+    def _taken_ns(self) -> Indices:
+        return np.concatenate([self.written_ns(port) for port in self._inputs])
+
     def _readings(self) -> tuple[Floats, int]:
         """The readings, with NaN for those that are missing or stale, and when the newest was taken."""
-        z = np.concatenate([getattr(self, port) for port in self._inputs])
-        taken = np.concatenate([self.written_ns(port) for port in self._inputs])
+        z, taken = np.concatenate([getattr(self, port) for port in self._inputs]), self._taken_ns()
         newest = int(taken.max())
-        timeout_ns = 2 * self._meters.every_ns if self.timeout is None else round(self.timeout * 1e9)
-        oldest = max(newest - round(self.max_skew * 1e9), self.clock.now_ns - timeout_ns, 0)
+        oldest = max(newest - round(self.skew_max * 1e9), self.clock.now_ns - self._timeout_ns, 0)
         z[(taken < oldest) | np.isinf(z)] = np.nan
         return z, newest
+
+    def _why_stale(self) -> dict[str, int]:
+        """For a message: how many readings each rule has set aside, so that the user knows which key to change."""
+        taken = self._taken_ns()
+        absent, old = taken < 0, taken < self.clock.now_ns - self._timeout_ns
+        behind = taken < taken.max() - round(self.skew_max * 1e9)
+        rules = (
+            (absent, "have not arrived yet"),
+            (old & ~absent, f"are older than the `timeout` of {self._timeout_ns / 1e9:g} s"),
+            (behind & ~old & ~absent, f"were taken more than `skew_max` ({self.skew_max:g} s) before the newest"),
+        )
+        return {rule: int(which.sum()) for which, rule in rules if which.any()}

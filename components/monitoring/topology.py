@@ -26,14 +26,14 @@ class TopologyIdentifier(MeterReader):
     method: Literal["regression", "kernel", "partial_correlation", "concentration"] = "regression"
     """A regression of injections on angles; or, from angles alone, multi-kernel or linear partial correlations, or
     the concentration matrix."""
-    window: Annotated[int, Field(ge=4, le=100_000)] = 240
+    window_scans: Annotated[int, Field(ge=4, le=100_000)] = 240
     """The number of scans of the meters that a fit uses. Scans with a missing reading are skipped."""
-    refresh: Annotated[int, Field(ge=1)] | None = None
+    refresh_scans: Annotated[int, Field(ge=1)] | None = None
     """The number of new scans between fits; by default a tenth of the window, or all of it for the kernel method."""
     threshold: Annotated[float, Field(gt=0, lt=1)] | None = None
     """The score above which a pair counts as joined; by default 0.035, 0.5, 0.3 or 0.05, by method as listed."""
-    p: Annotated[float, Field(ge=1)] = 1.5
-    """The norm that bounds the kernels' weights: 1 picks few kernels, and inf weighs all alike."""
+    kernel_norm: Annotated[float, Field(ge=1)] = 1.5
+    """The p of the norm that bounds the kernels' weights: 1 picks few kernels, and inf weighs all alike."""
     ridge: Annotated[float, Field(ge=1e-8, allow_inf_nan=False)] = 1.0
     """The regularisation of the kernel regressions."""
 
@@ -73,19 +73,26 @@ class TopologyIdentifier(MeterReader):
         if len(names) > _MOST_BUSES and self.method in ("regression", "kernel"):
             fix = f'takes up to {_MOST_BUSES} buses, and this feeder has {len(names)}; choose "concentration"'
             raise InputError(fix, key="method")
-        if self.window < 2 * len(names):
-            self.problem("window", f"is too short for {len(names)} buses; give it {2 * len(names)} scans or more")
+        if self.window_scans < 2 * len(names):
+            self.problem("window_scans", f"is too short for {len(names)} buses; give it {2 * len(names)} scans or more")
+        for key in ("kernel_norm", "ridge"):
+            if self.method != "kernel" and getattr(self, key) != getattr(TopologyIdentifier, key):
+                self.notice(f"{key} is not used by the method {self.method}")
         self._columns = np.array([angles.index(name) for name in names])
         if self._regresses:
             self._columns = np.r_[self._columns, [len(angles) + metered.index(name) for name in names]]
         self._names, self._pairs = names, np.triu_indices(len(names), 1)
         self.labels = [f"{names[i]}-{names[j]}" for i, j in zip(*self._pairs, strict=True)]
-        self._refresh = self.refresh or (self.window if self.method == "kernel" else max(self.window // 10, 1))
+        self._refresh = self.refresh_scans or (
+            self.window_scans if self.method == "kernel" else max(self.window_scans // 10, 1)
+        )
         self._threshold = self.threshold or _THRESHOLDS[self.method]
         self._known: tuple[object, Mask] = None, np.zeros(0, bool)
         self._at_start = self._lines()
-        if self.clock.duration_ns <= (self.window - 1) * max(self.every_ns, meters.every_ns):
-            self.notice(f"the run ends before a window of {self.window} scans is full, so nothing will be identified")
+        if self.clock.duration_ns <= (self.window_scans - 1) * max(self.every_ns, meters.every_ns):
+            self.notice(
+                f"the run ends before a window of {self.window_scans} scans is full, so nothing will be identified"
+            )
 
     def _metered(self, port: str) -> list[str]:
         return self._meters.labels_of(port) if port in self._meters.parts else []
@@ -103,8 +110,9 @@ class TopologyIdentifier(MeterReader):
             tally["taken"], scan = taken, z[self._columns]
             if np.isnan(scan).any():
                 tally["skipped"] += 1
-                if tally["skipped"] == self.window:
-                    self.notice("as many scans as fill a window have been skipped, each for a missing reading")
+                if tally["skipped"] == self.window_scans:
+                    why = "".join(f"; of the last, {count} {rule}" for rule, count in self._why_stale().items())
+                    self.notice(f"as many scans as fill a window have been skipped, each for a missing reading{why}")
             else:
                 fitted = self._take(scan)
         if np.isfinite(self.score[0]):
@@ -120,12 +128,12 @@ class TopologyIdentifier(MeterReader):
         tally, count = self.tally, len(self._names)
         if self.scans:  # keep the angles continuous where they pass 180 degrees
             scan[:count] -= 360 * np.round((scan[:count] - self.scans[-1][:count]) / 360)
-        self.scans = [*self.scans[1 - self.window :], scan]
+        self.scans = [*self.scans[1 - self.window_scans :], scan]
         tally["fresh"] += 1
         if self.model is not None:
             self._watch(scan[:count], scan[count:])
         # After a change, a quick answer from a quarter of the window is worth more than the old one.
-        needed = self.window if np.isnan(self.score[0]) else max(self.window // 4, 2 * count)
+        needed = self.window_scans if np.isnan(self.score[0]) else max(self.window_scans // 4, 2 * count)
         if tally["surprises"] or len(self.scans) < needed or (tally["fresh"] < self._refresh and self._has_fit()):
             return False
         tally["fresh"] = 0
@@ -156,7 +164,7 @@ class TopologyIdentifier(MeterReader):
     def _fit(self, scans: Floats) -> Floats:
         self._point_out_still_buses(scans)
         if self.method == "kernel":
-            return correlations.kernel_correlation(scans, self.p, self.ridge)
+            return correlations.kernel_correlation(scans, self.kernel_norm, self.ridge)
         if self.method == "partial_correlation":
             return correlations.partial_correlation(scans)
         if self.method == "concentration":

@@ -60,7 +60,7 @@ class Weights:
         partial = path.with_name(f".{path.name}.{os.getpid()}")
         try:
             with partial.open("wb") as file:
-                np.savez_compressed(file, format=FORMAT, **arrays)
+                np.savez_compressed(file, format_version=FORMAT, **arrays)
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
@@ -73,7 +73,7 @@ class Weights:
                 if not zipfile.is_zipfile(file):
                     raise ValueError("it is no .npz archive")
                 arrays = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
-            if (version := int(arrays["format"])) > FORMAT:
+            if (version := int(arrays["format_version"])) > FORMAT:
                 raise InputError(f"{path.name} has format {version}, and this cosim reads up to {FORMAT}; upgrade it")
             models: dict[str, dict[str, Any]] = {}
             for key, array in arrays.items():

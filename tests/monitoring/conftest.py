@@ -6,7 +6,7 @@ def metered():
     """Builds a scenario with a feeder `grid` whose loads wander, meters `scada`, and further components."""
 
     def build(network="case14", steps=6, meters=None, events=(), **components):
-        transmission = network in ("case14", "case57", "case118")
+        transmission = network in ("case14", "ieee57", "case118")
         feeder = {"type": "feeder", "network": network, "angles": True, "flows": True, "regulators": "fixed"}
         loads = {"type": "load", "feeder": "grid", "count": 11, "variation": 0.5, "variation_time": "10 min"}
         noise = {"noise_pu": 0.01, "noise_kw": 2000} if transmission else {}

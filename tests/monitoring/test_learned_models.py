@@ -1,5 +1,7 @@
 import json
+import re
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +13,16 @@ from cosim.components.monitoring.examples import read_examples
 from cosim.components.monitoring.learning import fit_var, on_rows
 from cosim.components.monitoring.networks import autoregression
 from cosim.components.monitoring.training import _histories
+from cosim.components.monitoring.weights import Weights
 from cosim.report import write_report
 
-WEIGHTS = Path(__file__).parents[2] / "scenarios" / "data" / "case57-weights.npz"
+WEIGHTS = Path(__file__).parents[2] / "scenarios" / "data" / "ieee57-weights.npz"
+FORMAT_1 = Path(__file__).with_name("format-1-weights.npz")
+MODELS = ("net", "linear", "rnn", "var", "persistence")
 LEARNED = {f"faulty_{name}.enabled": False for name in ("meters", "least_squares", "least_absolute")}
 
 
-@pytest.mark.parametrize("network", ["case57", "case118"])
+@pytest.mark.parametrize("network", ["ieee57", "case118"])
 def test_the_bundled_weights_beat_the_simple_methods(network):
     summary = cosim.run("state-estimation", set=LEARNED | {"duration": "4 d", "feeder.network": network}).summary
     error = {name: figures.get("error_mean_pu") for name, figures in summary.items()}
@@ -58,6 +63,44 @@ def test_weights_are_refused_where_they_do_not_fit(changes, message):
         cosim.Simulation("state-estimation", set=LEARNED | changes)
 
 
+def test_the_net_says_when_its_grid_runs_unlike_in_training():
+    usual, other = (
+        cosim.run("state-estimation", set=LEARNED | {"duration": "2 h"} | more).log["message"]
+        for more in ({}, {"feeder.inputs.source_pu": 1.0})
+    )
+    assert usual.empty
+    assert "unlike those of its training" in other.item()
+
+
+def test_the_training_scenario_has_the_grid_and_the_meters_of_the_bundled_weights():
+    examples = read_examples(cosim.run(WEIGHTS.with_name("weights-training.toml"), set={"duration": "2 h"}), None)
+    weights = Weights.load(WEIGHTS)
+    assert weights.other_grid(examples.nodes, examples.signature) is None
+    assert (weights.readings, weights.every_ns) == (examples.readings, examples.every_ns)
+
+
+def test_weights_of_format_1_give_what_they_gave_when_the_format_was_new(metered):
+    """Users keep such files. Never remake this one: a change of the format needs a reader for the old one."""
+    learned = {"type": "state_forecaster", "source": "net", "weights": str(FORMAT_1)}
+    scenario = metered(
+        "ieee13",
+        3,
+        {"flows": [], "injections": "all", "noise_pu": 0, "noise_kw": 0},
+        net={"type": "state_estimator", "meters": "scada", "weights": str(FORMAT_1)},
+        rnn=learned | {"method": "rnn"},
+        var=learned | {"method": "var"},
+    )
+    recording = cosim.run(scenario, set={"loads.variation": 0, "loads.inputs.demand_kw": 14})
+    found = [recording[signal]["675.1"].iloc[-1] for signal in ("net.v_pu", "rnn.next_v_pu", "var.next_v_pu")]
+    assert found == pytest.approx([0.975182, 0.995434, 0.975560], abs=1e-5)
+
+
+def test_weights_of_a_later_format_are_refused(tmp_path):
+    np.savez(tmp_path / "later.npz", format_version=2)
+    with pytest.raises(cosim.InputError, match="has format 2, and this cosim reads up to 1; upgrade it"):
+        Weights.load(tmp_path / "later.npz")
+
+
 @pytest.mark.parametrize("damage", ["text", "cut", "pickle", "shape", "lacking", "nan"])
 def test_damaged_weights_are_refused(tmp_path, damage):
     path, arrays = tmp_path / "bad.npz", dict(np.load(WEIGHTS, allow_pickle=False))
@@ -93,26 +136,47 @@ def test_var_recovers_a_known_process():
 @pytest.fixture(scope="module")
 def recorded(metered, tmp_path_factory):
     path = tmp_path_factory.mktemp("training") / "run.h5"
-    cosim.run(metered("ieee13", 600, {"dropout_share": 0.001}), path)
+    cosim.run(metered("ieee13", 200, {"dropout_share": 0.001}), path)
     return path
 
 
-def test_training_gives_weights_that_a_run_reproduces(metered, recorded, capsys):
+def test_the_page_can_be_followed_and_a_run_reproduces_the_errors_of_training(follow):
     pytest.importorskip("optax")
+    printed = follow("monitoring.md")
+    for name in ("estimate", "faulty", "learned"):
+        recording = cosim.load(f"{name}.h5")
+        assert abs(recording["estimator.device_v_pu"] - recording["pv.v_pu"]).to_numpy().mean() < 0.001
+    assert recording.facts["estimator"]["estimation"] == "net"
+
+    rows = re.findall(r"^(?:estimate|forecast): .*? +\S+e-\d+ +(\S+) +(\S+)$", printed, re.M)
+    validation, test = (dict(zip(MODELS, map(float, column), strict=True)) for column in zip(*rows, strict=True))
+    assert validation["rnn"] <= validation["persistence"]
+    assert validation[Weights.load(Path("weights.npz")).best] == min(validation[name] for name in MODELS[2:])
+    scenario = tomllib.loads(Path("estimate.toml").read_text())
+    scenario["components"] |= {
+        "net": {"type": "state_estimator", "meters": "scada", "weights": "weights.npz"},
+        "rnn": {"type": "state_forecaster", "source": "net", "weights": "weights.npz", "method": "rnn"},
+    }
+    again = cosim.run(scenario, set={"duration": "10 h"})
+    assert again["net.error_pu"].iloc[510:].mean().item() == pytest.approx(test["net"], rel=0.01)
+    assert again["rnn.error_pu"].iloc[512:].mean().item() == pytest.approx(test["rnn"], rel=0.01)
+
+
+def test_the_command_tells_of_gaps_and_progress_and_keeps_an_existing_file(recorded, monkeypatch, capsys):
+    def without_descent(predict, start, train, check, unit, schedule):  # which spares JAX's compilation
+        for _ in range(schedule.epochs):
+            schedule.tick()
+        return start
+
+    pytest.importorskip("optax")
+    monkeypatch.setattr("cosim.components.monitoring.learning._descend", without_descent)
     command.train(recorded, epochs=3, width=8, lags=2, as_json=True)
     printed = capsys.readouterr()
     result = json.loads(printed.out)
     assert "missing readings are replaced" in printed.err
     assert "rnn: epoch 3 of 3" in printed.err
-    errors = result["error_pu"]
-    assert errors["rnn"]["validation"] <= errors["persistence"]["validation"]
-    assert result["forecast"] == min(("persistence", "var", "rnn"), key=lambda name: errors[name]["validation"])
-
-    net = {"type": "state_estimator", "meters": "scada", "weights": result["weights"]}
-    ahead = {"type": "state_forecaster", "source": "net", "weights": result["weights"], "method": "rnn"}
-    again = cosim.run(metered("ieee13", 600, net=net, ahead=ahead))
-    assert again["net.error_pu"].iloc[510:].mean().item() == pytest.approx(errors["net"]["test"], rel=0.03)
-    assert again["ahead.error_pu"].iloc[512:].mean().item() == pytest.approx(errors["rnn"]["test"], rel=0.03)
+    assert result["error_pu"]["rnn"] == result["error_pu"]["persistence"]  # as it starts
+    assert result["forecast"] == Weights.load(Path(result["weights"])).best != "rnn"
     with pytest.raises(cosim.InputError, match="--force"):
         command.train(recorded)
 

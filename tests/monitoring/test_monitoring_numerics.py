@@ -3,11 +3,13 @@ import math
 import cvxpy as cp
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import cosim
 from cosim.components.monitoring import correlations
 from cosim.components.monitoring.banded import proximal_step, substitute, triangulate
 from cosim.components.monitoring.fitting import gauss_newton, prox_linear, undetermined
+from cosim.components.monitoring.measurement import state_error
 
 
 def dense(band, first, size):
@@ -62,6 +64,21 @@ def test_the_jacobian_matches_finite_differences(case14):
     band = model.linearise(model.state_of(v), z)[1]
     expected = jacobian_by_differences(model, model.state_of(v))
     assert dense(band, model.first, len(model.unknowns)) == pytest.approx(expected, rel=1e-6, abs=1e-2)
+
+
+def test_least_squares_on_ieee_57_reaches_the_cramer_rao_bound(metered):
+    """No unbiased estimator has a smaller error on these readings, so the published 3.2e-4 needs other readings."""
+    with cosim.Simulation(metered("ieee57"), set={"loads.enabled": False}) as simulation:
+        simulation.step()
+        meters = simulation.components["scada"]
+        model, weights, v = meters.model(), 1 / meters.deviations, meters.network.phasors()
+    scaled = weights[:, None] * jacobian_by_differences(model, model.state_of(v))
+    arms = np.r_[abs(v), np.ones(57)][model.unknowns]  # an angle moves the voltage by its magnitude
+    bound = math.sqrt(arms**2 @ np.diag(np.linalg.inv(scaled.T @ scaled))) / 57
+    scans = model.readings(v) + np.random.default_rng(0).standard_normal((300, len(weights))) / weights
+    errors = [state_error(gauss_newton(model, z, weights, v), v) for z in scans]
+    assert math.sqrt(np.mean(np.square(errors))) == pytest.approx(bound, rel=0.05)
+    assert bound == pytest.approx(1.0e-3, rel=0.05)
 
 
 def test_least_absolute_value_ends_where_no_direction_descends(case14):
@@ -121,6 +138,19 @@ def test_kernels_see_through_a_nonlinear_common_cause():
     x = np.column_stack([cause**2 + 0.3 * rng.standard_normal(120), cause**2 + 0.3 * rng.standard_normal(120), cause])
     assert correlations.partial_correlation(x)[0, 1] > 0.9
     assert correlations.kernel_correlation(x, 1.5, 1.0)[0, 1] < 0.3
+
+
+def test_the_kernel_fits_run_on_one_thread_and_leave_the_threads_as_they_were(monkeypatch):
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    seen, fit = [], correlations.kernel_ridge
+    monkeypatch.setattr(correlations, "kernel_ridge", lambda *given: seen.append(threads()) or fit(*given))
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        correlations.kernel_correlation(np.random.default_rng(0).standard_normal((10, 3)), 2, 1.0)
+        assert threads() == before
+    assert seen == [{1}] * 6
 
 
 def test_the_regression_recovers_a_linear_network():

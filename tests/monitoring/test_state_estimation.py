@@ -1,10 +1,10 @@
 import numpy as np
 import pandapower
-import pandapower.networks
 import pytest
 from pandapower.estimation import estimate
 
 import cosim
+from cosim.components.grid.pandapower_files import open_network
 
 ESTIMATOR = {"type": "state_estimator", "meters": "scada"}
 EXACT = {"noise_pu": 0, "noise_kw": 0, "noise_deg": 0}
@@ -39,8 +39,8 @@ def test_noise_gross_errors_and_dropouts_have_their_stated_sizes(metered):
 
 @pytest.mark.filterwarnings("ignore")
 def test_least_squares_agrees_with_pandapower(metered):
-    recording = cosim.run(metered("case57", 2, {"injections": [4, 20, 40]}, estimator=ESTIMATOR))
-    net, add = pandapower.networks.case57(), pandapower.create_measurement
+    recording = cosim.run(metered("ieee57", 2, {"injections": [4, 20, 40]}, estimator=ESTIMATOR))
+    net, add = open_network("ieee57", [])[0], pandapower.create_measurement
     for bus, v_pu in recording["scada.v_pu"].iloc[-1].items():
         add(net, "v", "bus", v_pu, 0.01, int(bus))
     for kind, injected, flowing in (("p", "p_kw", "flow_kw"), ("q", "q_kvar", "flow_kvar")):
@@ -61,7 +61,7 @@ def test_the_residual_is_that_of_noise_alone(metered):
 
 def test_least_absolute_value_holds_where_least_squares_fails(metered):
     robust = ESTIMATOR | {"method": "least_absolute"}
-    scenario = metered("case57", 20, {"injections": "all"}, squares=ESTIMATOR, absolute=robust)
+    scenario = metered("ieee57", 20, {"injections": "all"}, squares=ESTIMATOR, absolute=robust)
     clean, faulty = (cosim.run(scenario, set={"scada.gross_share": share}).summary for share in (0, 0.05))
     assert faulty["absolute"]["error_mean_pu"] < 2 * clean["squares"]["error_mean_pu"]
     assert faulty["squares"]["error_mean_pu"] > 4 * clean["squares"]["error_mean_pu"]
@@ -147,6 +147,39 @@ def test_a_controller_can_use_the_estimate_in_place_of_the_truth(metered):
     assert estimated[-1] == pytest.approx(truth[-1], rel=0.05)
 
 
+def test_the_voltage_across_devices_is_estimated_however_they_are_connected(metered):
+    pv = {"type": "solar", "feeder": "grid", "at": ["675", "646.2.3", "611.3", "671.1.2.3", "675"], "rating_kva": 50}
+    events = [{"at": "2 min", "set": {"scada.dropout_share": 1}}]
+    estimator = ESTIMATOR | {"devices": ["pv", "loads"]}
+    pv["inputs"] = {"available_pu": 0.5}
+    recording = cosim.run(metered("ieee13", 3, EXACT, events, pv=pv, estimator=estimator))
+    found, truth = recording["estimator.device_v_pu"], np.hstack([recording["pv.v_pu"], recording["loads.v_pu"]])
+    assert found.columns[:2].tolist() == ["pv:675", "pv:646.2.3"]
+    assert found.to_numpy()[:2] == pytest.approx(truth[:2], abs=1e-6)
+    assert found.iloc[2].isna().all()
+
+
+@pytest.mark.parametrize(
+    ("link", "words", "cure"),
+    [
+        ({"delay": "150 s"}, "54 are older than the `timeout` of 120 s", {"estimator.timeout": "3 min"}),
+        ({"delay": "1 s", "loss": 0.7}, "taken more than `skew_max` (0 s) before", {"estimator.skew_max": "2 min"}),
+    ],
+)
+def test_the_log_names_the_rule_that_set_readings_aside(metered, link, words, cure):
+    scenario = metered(steps=12, meters={"via": "net"}, estimator=ESTIMATOR, net={"type": "link", **link})
+    before, after = cosim.run(scenario), cosim.run(scenario, set=cure)
+    assert "54 have not arrived yet" in messages(before)
+    assert words in messages(before)
+    assert words not in messages(after)
+
+
+def test_ieee_57_has_its_published_solution(metered):
+    recording = cosim.run(metered("ieee57", 1), set={"loads.enabled": False})
+    assert recording["grid.v_pu"].iloc[0].agg(["min", "idxmin"]).tolist() == [pytest.approx(0.936, abs=5e-4), "30"]
+    assert recording["grid.angle_deg"]["30"].item() == pytest.approx(-19.34, abs=0.05)
+
+
 def test_a_resumed_run_equals_an_unbroken_one(metered):
     scenario = metered(
         steps=10,
@@ -169,6 +202,8 @@ def test_a_resumed_run_equals_an_unbroken_one(metered):
         ({"scada.voltages": [], "scada.flows": []}, "nothing is metered"),
         ({"scada.noise_pu": 0, "scada.noise_kw": 0, "scada.gross_share": 0.1}, "multiples of the noise"),
         ({"estimator.meters": "grid"}, "name one of scada"),
+        ({"estimator.devices": "scada"}, "devices.*name one of loads"),
+        ({"estimator.devices": ["loads", "loads"]}, "names a fleet twice"),
         ({"estimator.method": "net"}, "needs a file from `cosim train`"),
         ({"estimator.forecaster": "ahed"}, "did you mean 'ahead'"),
         ({"ahead.method": "rnn"}, "needs a file from `cosim train`"),

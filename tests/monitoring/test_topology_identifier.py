@@ -4,7 +4,7 @@ import pytest
 import cosim
 import cosim.report
 
-IDENTIFIER = {"type": "topology_identifier", "meters": "scada", "window": 30, "refresh": 4}
+IDENTIFIER = {"type": "topology_identifier", "meters": "scada", "window_scans": 30, "refresh_scans": 4}
 PHASORS = {"angles": "all", "injections": "all", "noise_kw": 100}
 
 
@@ -23,7 +23,7 @@ def test_the_bundled_scenario_notices_the_open_line_and_nothing_else(tmp_path):
 
 
 def test_a_line_that_closes_is_noticed_too():
-    changes = {"kernel.enabled": False, "duration": "23 d", "regression.window": 120}
+    changes = {"kernel.enabled": False, "duration": "23 d", "regression.window_scans": 120}
     scenario = changes | {"feeder.switches": {"9-10": "open"}, "events": []}
     with cosim.Simulation("topology-tracking", set=scenario) as simulation:
         simulation.run(until="8 d")
@@ -35,7 +35,7 @@ def test_a_line_that_closes_is_noticed_too():
 
 
 def test_the_kernel_method_beats_a_guess():
-    changes = {"duration": "60 h", "kernel.window": 60, "events": []}
+    changes = {"duration": "60 h", "kernel.window_scans": 60, "events": []}
     assert cosim.run("topology-tracking", set=changes).summary["kernel"]["auc_mean"] > 0.7
 
 
@@ -51,6 +51,11 @@ def test_a_bus_whose_power_never_varies_is_pointed_out(metered):
     assert "the injection at bus 6 varies too little" in recording.log["message"].item()
 
 
+def test_a_setting_of_another_method_is_pointed_out(metered):
+    recording = cosim.run(metered(steps=1, meters=PHASORS, lines=IDENTIFIER | {"kernel_norm": 2}))
+    assert "kernel_norm is not used by the method regression" in recording.log["message"].tolist()
+
+
 def test_a_resumed_run_equals_an_unbroken_one(metered):
     events = [{"at": "40 min", "set": {"grid.switches.3-4": "open"}}]
     assert len(cosim.check_component(metered(steps=75, meters=PHASORS, events=events, lines=IDENTIFIER), "lines")) >= 3
@@ -61,8 +66,8 @@ def test_a_resumed_run_equals_an_unbroken_one(metered):
     [
         ("case14", {"scada.angles": []}, "reads no angle at 0"),
         ("case14", {"scada.injections": [1, 2]}, "at 2 nodes only"),
-        ("case14", {"lines.window": 10}, "give it 28 scans or more"),
-        ("case14", {"lines.p": 0.5}, "greater than or equal to 1"),
+        ("case14", {"lines.window_scans": 10}, "give it 28 scans or more"),
+        ("case14", {"lines.kernel_norm": 0.5}, "greater than or equal to 1"),
         ("ieee13", {}, "need a balanced network"),
     ],
 )
