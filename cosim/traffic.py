@@ -18,7 +18,7 @@ class Carrier:
         held: For each port, the array at the receiving end.
         forward: What copies `held` on to the receiver's inputs, where that takes more than sharing memory.
         wakes: For each port, whether a change wakes the reader.
-        sent_ns: When each held element was sent.
+        sent_ns: When each held element was written.
     """
 
     def __init__(self, route: Route, link: Link, link_row: Task, reader: Task, timeline: Timeline) -> None:
@@ -36,6 +36,8 @@ class Carrier:
         # The newest values that have arrived. They wait here for the reader's step, so a slow reader costs no memory.
         self._arrived: list[NDArray[Any]] = []
         self._arrived_sent_ns = self.sent_ns.copy()
+        self._arrived_number = self.sent_ns.copy()
+        self._written_ns = -1
         self._waiting = False
 
     def fill(self) -> None:
@@ -45,11 +47,16 @@ class Carrier:
 
     def send(self) -> None:
         """Put what the sender has just written on the link."""
+        self._written_ns = self.timeline.clock.now_ns
+        self.revise()
+
+    def revise(self) -> None:
+        """Send the present values with the time of the last `send`: on a wire, too, a revision leaves the age alone."""
         now_ns = self.timeline.clock.now_ns
         if self.timeline.priming:
-            self._arrived_sent_ns[:] = now_ns
+            self._arrived_sent_ns[:] = self._written_ns
             return self.fill()
-        message = Message(now_ns, [take() for take in self.takes], np.empty_like(self.sent_ns))
+        message = Message(self._written_ns, [take() for take in self.takes], np.empty_like(self.sent_ns))
         message.arrival_ns[:] = UNDECIDED
         self.route._flying[self._count] = message
         self._count += 1
@@ -60,7 +67,7 @@ class Carrier:
             raise TaskError(self.link.name) from error
         if self._collect(now_ns) is message:
             # What arrives in the instant it was sent acts as it would on a wire, so it can wake the reader.
-            prompt = self._arrived_sent_ns == now_ns
+            prompt = self._arrived_number == self._count - 1
             for arrived, held, wakes in zip(self._arrived, self.held, self.wakes, strict=True):
                 if wakes and not self.reader.due:
                     self.reader.due = not np.array_equal(arrived[prompt], held[prompt], equal_nan=True)
@@ -79,10 +86,10 @@ class Carrier:
         for number, message in [item for item in flying.items() if item[1].due_ns <= now_ns]:
             here = message.arrival_ns <= now_ns
             if np.count_nonzero(here):
-                newer = here & (self._arrived_sent_ns <= message.sent_ns)
+                newer = here & (self._arrived_number < number)
                 for arrived, values in zip(self._arrived, message.values, strict=True):
                     np.copyto(arrived, values, where=newer)
-                self._arrived_sent_ns[newer] = message.sent_ns
+                self._arrived_sent_ns[newer], self._arrived_number[newer] = message.sent_ns, number
                 message.arrival_ns[here] = GONE
                 newest, self._waiting = message, True
             message.due_ns = int(message.arrival_ns.min(initial=GONE))
@@ -100,11 +107,13 @@ class Carrier:
     def state(self) -> list[Any]:
         """Return everything that a checkpoint needs."""
         flying = {n: [m.sent_ns, m.values, m.arrival_ns, m.due_ns] for n, m in self.route._flying.items()}
-        return [self._count, self._arrived, self._arrived_sent_ns, self._waiting, self.held, self.sent_ns, flying]
+        arrived = [self._arrived, self._arrived_sent_ns, self._arrived_number, self._waiting]
+        return [self._count, self._written_ns, arrived, self.held, self.sent_ns, flying]
 
     def restore(self, state: list[Any]) -> None:
         """Go back to what `state` returned."""
-        self._count, self._arrived, self._arrived_sent_ns, self._waiting, held, self.sent_ns[:], flying = state
+        self._count, self._written_ns, arrived, held, self.sent_ns[:], flying = state
+        self._arrived, self._arrived_sent_ns, self._arrived_number, self._waiting = arrived
         for array, values in zip(self.held, held, strict=True):
             array[:] = values
         self.route._flying = {number: Message(*fields) for number, fields in flying.items()}
