@@ -23,7 +23,7 @@ class Outlook:
     """
 
     def __init__(self, owner: "Component", port: str, given: str, kind: str, error: float, edges_ns: Ints) -> None:
-        self._owner, self._port, self._edges_ns = owner, port, edges_ns
+        self._owner, self._port = owner, port
         self._measured = owner.wired(port)
         self._expected: Floats | None = None
         self._exact = False

@@ -59,6 +59,6 @@ def _scheduler(recording: Recording, name: str) -> Iterator[Panel]:
         .line(slots["start"], slots["base_kw"] + slots["charging_kw"], "As charged", color="#9333ea")
         .line(slots["start"], slots["base_kw"] + slots["hindsight_kw"], "Best in hindsight", dashed=True)
     )
-    if recording.scenario["components"][name].get("method") in ("valley_fill", "network_admm"):
+    if recording.scenario["components"][name].get("method", "valley_fill") in ("valley_fill", "network_admm"):
         note = "The exchanges with the cars that the latest plan took."
         yield Panel("Negotiation rounds", component=name, note=note, order=75).signal(f"{name}.rounds", "Rounds")

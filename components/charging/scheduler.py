@@ -110,7 +110,11 @@ class EvScheduler(SchedulerSettings):
         feeder = self._fleet.network
         assert feeder is not None
         self._feeder = feeder
-        self._model = feeder_view.linear_model(feeder, self._fleet, self._generators)
+        try:
+            self._model = feeder_view.linear_model(feeder, self._fleet, self._generators)
+        except InputError as error:
+            fix = 'change the network, or use "valley_fill" with a site_limit_kw on the chargers'
+            raise InputError(f"plans on a radial model of '{feeder.name}', but {error}; {fix}", key="method") from None
         wires: list[tuple[Component, str, str]] = [
             (self, "base_load_kw", f"{feeder.name}.load_kw"),
             (self, "feeder_v_pu", f"{feeder.name}.v_pu"),

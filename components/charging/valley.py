@@ -16,6 +16,7 @@ StepName = Literal["corrective", "line_search", "diminishing", "recursive"]
 
 CORRECTIVE_ROUNDS = 10_000
 STEPPED_ROUNDS = 200
+_PATIENCE = 20  # the rounds of silence after which the centre stops waiting for a car
 _STIFFNESS = 1e3  # how much faster the marginal cost rises above the site limit than below it
 _SOFT_STIFFNESS = 10.0  # stepped rounds converge more slowly the stiffer the cost
 
@@ -25,7 +26,8 @@ class StepRule:
     """How far the cars move towards their answers in round k, when a share `a` of them gets through.
 
     `diminishing` is 2 / (scale a k^decay + 2); `recursive` starts at g = 1 and goes on with
-    (sqrt(a^2 g^4 + 4 g^2) - a g^2) / 2. `corrective` needs every answer, and gives way to `line_search` at a loss.
+    (sqrt(a^2 g^4 + 4 g^2) - a g^2) / 2. `corrective` needs every answer, so it repeats a ranking for the cars that
+    missed it, and gives way to `line_search` if one stays silent.
     """
 
     name: StepName = "corrective"
@@ -126,6 +128,15 @@ class _Draws:
     def spend(self, rounds: int) -> None:
         self._heard = self._heard[rounds:]
 
+    def hear_everyone(self, at_most: int) -> tuple[int, bool]:
+        """Spend rounds until each car has been heard once. Returns how many, and whether `at_most` were enough."""
+        spent, heard = 0, np.zeros(self._heard.shape[1], np.bool_)
+        while spent < at_most and not heard.all():
+            heard |= self.peek(at_most - spent)[0]
+            self.spend(1)
+            spent += 1
+        return spent, bool(heard.all())
+
 
 def _added_cost(cars: Requests, base_kw: Floats, total_kwh: Floats) -> float:
     return float(total_kwh @ (base_kw + total_kwh / cars.slot_h / 2))
@@ -134,7 +145,7 @@ def _added_cost(cars: Requests, base_kw: Floats, total_kwh: Floats) -> float:
 def _correct(
     cars: Requests, base_kw: Floats, limit_kw: float, start: Floats, tolerance: float, rounds: int, draws: _Draws
 ) -> tuple[Floats, int, float, bool]:
-    """Fully corrective rounds up to the first loss. Returns plans, rounds, gap and whether the work is done.
+    """Fully corrective rounds, while every car answers. Returns plans, rounds, gap and whether the work is done.
 
     Slots found above the limit get a stiff penalty, and the method of multipliers then moves it until they sit on
     the limit. Pushing load out of one slot can only raise the others, so a slot never has to be released.
@@ -156,14 +167,19 @@ def _correct(
         complete = np.atleast_1d(draws.peek(rounds - used).all(axis=1))
         batch = len(complete) if complete.all() else int(complete.argmin())
         if batch == 0:
-            break
+            # Half of the last rounds are kept back, so that one silent car cannot stop all the others from planning.
+            spent, everyone = draws.hear_everyone(min(_PATIENCE, (rounds - used) // 2))
+            used += spent
+            if not everyone:
+                break
         enough = tolerance * _added_cost(cars, base_kw, total)
         curvature, slope = (1 + stiffness) / hours, base_kw - stiffness * target_kw
         size, more, gap, solved = corrective_rounds(
-            cars, curvature, slope, start, origin, kept, size, refactor, batch, enough, total
+            cars, curvature, slope, start, origin, kept, size, refactor, max(batch, 1), enough, total
         )
-        used += more
-        draws.spend(more)
+        if batch:
+            used += more
+            draws.spend(more)
         refactor = False
         if not solved or tolerance * _added_cost(cars, base_kw, total) < gap <= enough:
             continue
@@ -212,6 +228,8 @@ def _step(
         draws.spend(more)
         used, previous, gap = used + more, steps[-1], last_gap if np.isfinite(last_gap) else gap
         total = plan.sum(axis=1)
+        if len(heard) >= _PATIENCE and settled[heard.any(axis=0)].all():
+            break  # the cars that answer have nothing to gain, and the others stay silent
         if np.isfinite(limit_kw) and len(heard) > 16:  # after a short batch the plans say little about the multipliers
             target_kw = np.minimum(target_kw - (total / cars.slot_h - limit_kw), limit_kw)
     return used, gap, bool(settled.all())

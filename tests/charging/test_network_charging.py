@@ -205,6 +205,18 @@ def test_a_network_run_survives_switching_and_resumes_exactly(site, tmp_path):
     assert cosim.load(tmp_path / "broken.h5").difference(unbroken) is None
 
 
+def test_a_feeder_that_is_not_a_tree_is_refused_with_a_way_out(site, tmp_path):
+    lines = "".join(f"New Line.{ends} bus1={ends[0]} bus2={ends[1]}\n" for ends in ("ab", "bc", "ca"))
+    (tmp_path / "ring.dss").write_text(
+        f"New Circuit.ring bus1=a basekv=12.47\n{lines}New Load.l bus1=c kv=12.47 kw=100\n"
+        "Set VoltageBases=[12.47]\nCalcVoltageBases\n"
+    )
+    feeder = {"type": "feeder", "network": str(tmp_path / "ring.dss")}
+    scenario = site([("A", 0, 6, 9)], {"method": "network_admm"}, others={"feeder": feeder}, feeder="feeder", at="c")
+    with pytest.raises(InputError, match=r'scheduler.method: .*bc closes a loop.*use "valley_fill"'):
+        cosim.Simulation(scenario)
+
+
 def test_missing_wires_are_spelt_out(site):
     with pytest.raises(InputError, match=r'inputs.feeder_v_pu = "feeder.v_pu" in \[components.scheduler\]'):
         cosim.Simulation(evening(site, inputs={"price": 0.1}))

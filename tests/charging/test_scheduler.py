@@ -232,7 +232,8 @@ def test_a_perfect_link_is_no_link(rule):
 
 def test_rounds_are_lost_on_the_link_and_arrivals_stay_the_same():
     clean, lossy = (cosim.run(district(via="link"), set={"link.loss": loss}) for loss in (0.0, 0.4))
-    assert clean.summary["scheduler"]["unconverged_replans"] == 0 < lossy.summary["scheduler"]["unconverged_replans"]
+    assert clean.summary["scheduler"]["unconverged_replans"] == lossy.summary["scheduler"]["unconverged_replans"] == 0
+    assert lossy.summary["scheduler"]["rounds_mean"] > 2 * clean.summary["scheduler"]["rounds_mean"]
     assert clean["ev.visits"]["requested_kwh"].equals(lossy["ev.visits"]["requested_kwh"])
     assert lossy["ev.total_kw"].to_numpy().max() <= 12 + 1e-9
 

@@ -1,5 +1,7 @@
 """Valley filling against a plain cvxpy model, with limits, prices and lost updates."""
 
+import itertools
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -143,9 +145,26 @@ def test_lost_updates_still_converge(rule):
     assert 0 < error(2000) < 1e-5 < error(20)
 
 
-def test_a_car_that_is_never_heard_keeps_its_plan():
-    cars = commuters(10)
-    plan = fill_valley(cars, 50 * SHAPE, exchange=lambda rounds: np.tile(np.arange(10) != 3, (rounds, 1))).plan_kwh
+def test_repeating_a_ranking_for_the_cars_that_missed_it_reaches_the_same_plans():
+    cars, base = commuters(63), 1000 * SHAPE
+    turns = itertools.cycle(np.arange(63) % 3 == third for third in range(3))
+    clean = fill_valley(cars, base)
+    lossy = fill_valley(cars, base, exchange=lambda rounds: np.array(list(itertools.islice(turns, rounds))))
+    assert lossy.converged
+    assert lossy.rounds == pytest.approx(3 * clean.rounds, abs=9)
+    np.testing.assert_allclose(lossy.plan_kwh.sum(axis=1), clean.plan_kwh.sum(axis=1), atol=0.05)
+
+
+def test_a_negotiation_that_nobody_hears_is_given_up_early():
+    result = fill_valley(commuters(10), 50 * SHAPE, exchange=lambda rounds: np.zeros((rounds, 10), bool))
+    assert not result.converged
+    assert result.rounds < 100
+
+
+@pytest.mark.parametrize("rounds", [None, 10])
+def test_a_car_that_is_never_heard_keeps_its_plan(rounds):
+    cars, heard = commuters(10), np.arange(10) != 3
+    plan = fill_valley(cars, 50 * SHAPE, rounds=rounds, exchange=lambda count: np.tile(heard, (count, 1))).plan_kwh
     np.testing.assert_array_equal(plan[:, 3], cars.feasible_plan()[:, 3])
     assert cost_of(plan, cars, 50 * SHAPE) < cost_of(cars.feasible_plan(), cars, 50 * SHAPE)
 
