@@ -232,10 +232,6 @@ class FadingChannel(Component):
             self.history, self.position = fading.start_history(self.rng, sources, paths), np.zeros(sources)
         return fading.evolve(self.rng, self.history, self.position, self._cycles)
 
-    def mean_gain(self) -> Floats:
-        """Return each channel's mean power gain, after path loss and shadowing."""
-        return self._mean_gain
-
     def coherence_s(self) -> Floats:
         """Return how long each channel keeps its state: 0.423 / doppler_hz, or one period without a Doppler shift."""
         return self._coherence_s

@@ -17,6 +17,7 @@ from .network import RadioNetwork
 _LOAD = 0.9
 _ITERATIONS = 40_000
 _SHORTFALL = 0.02
+_FEW_TURNS = 20
 _LONG_DESIGN = 2e9  # couplings visited, which take about a minute
 
 
@@ -76,13 +77,14 @@ class NetworkControl(Controller):
     def initialize(self) -> None:
         network, mesh = self._network, self._network.mesh
         flows, fixed_bps = network.demands()
-        if not len(flows):
+        if not len(flows) and not network.routes:
             self.notice(f"'{network.name}' has no traffic: give it `flows`, or name it in a controller's `via`")
         self._allocator = dual.ALLOCATORS[self.allocator]
         self._load = 1.0 if self.method == "backpressure" else self.load_share or _LOAD
-        self._admitted = np.flatnonzero(np.isnan(fixed_bps))[: len(network.port_labels["admit_bps"])]
         self._elastic = np.isnan(fixed_bps)
+        self._admitted = np.flatnonzero(self._elastic)[: len(network.port_labels["admit_bps"])]
         sample = self._channel.sample_gains(self.stream("scale"), 1000)
+        self._check_time_scales(sample)
         self._asked = dual.pose(mesh, flows, fixed_bps / self._load, network.budget_w, self.power_cost, sample)
         self._usable = b""
         self._follow(np.ones((len(self._channel.labels), 1)))
@@ -96,6 +98,27 @@ class NetworkControl(Controller):
         self.route_bps = plan.route_bps.ravel()
         self.restored()
         self._admit()
+
+    def _check_time_scales(self, sample: Floats) -> None:
+        """Point out periods that starve links of their turns, which would otherwise look like a lack of capacity."""
+        network, channel = self._network, self._channel
+        slot_s, coherence_s = self.every_ns / 1e9, channel.coherence_s()[network.link_channel]
+        turn_s = min(slot_s, coherence_s.max())
+        if network.routes and network.message_lifetime < _FEW_TURNS * turn_s:
+            self.notice(
+                f"links take turns of {turn_s:.3g} s, so many messages may expire while they wait; shorten `every` for "
+                f"this controller, '{network.name}' and '{channel.name}', or lengthen message_lifetime"
+            )
+        if channel.doppler_hz is None:
+            return
+        fades = np.ptp(sample[:, network.link_channel, 0], axis=0) > 0
+        if channel.every_ns > self.every_ns and (coherence_s[fades] < channel.every_ns / 1e9).any():
+            self.notice(f"'{channel.name}' holds its gains for longer than its doppler_hz allows; give it this `every`")
+        if self.method == "offline" and (_FEW_TURNS * coherence_s[fades] > self.clock.duration_ns / 1e9).any():
+            self.notice(
+                f"the design counts on the average over all fading states, and '{channel.name}' passes through few in "
+                'this run; method = "online" follows the present ones'
+            )
 
     def _design(self, prices: dual.Prices) -> dual.Plan:
         mesh, rng = self._network.mesh, self.stream("design")
@@ -165,10 +188,8 @@ class NetworkControl(Controller):
 
     def _push(self, gains: Floats) -> None:
         mesh, demand, slot_s = self._network.mesh, self._demand, self.every_ns / 1e9
-        node_bits, per_bit = (
-            self.backlog_bits.reshape(self._hops.shape),
-            self.step_size * demand.utility / (demand.typical_bps**2 * slot_s),
-        )
+        node_bits = self.backlog_bits.reshape(self._hops.shape)
+        per_bit = self.step_size * demand.utility / (demand.typical_bps**2 * slot_s)
         hop_bits = demand.link_limit_bps.max() * slot_s
         chosen = backpressure.pressures(mesh, node_bits, self.link_backlog_bits, self._hops, hop_bits, self.link_price)
         self.link_price *= per_bit

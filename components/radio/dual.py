@@ -27,6 +27,7 @@ Allocator = Callable[[Floats, Floats, Floats, Floats], Floats]
 Sampler = Callable[[int], Floats]
 
 KEPT_PRICES = 8192
+_SMALL_FLOW_SHARE = 0.02  # of a typical link's rate; the prices of a smaller flow would take too long to climb
 _HIGHEST_LEVEL = 40.0  # only a demand that cannot be met drives a price this high
 
 ALLOCATORS: dict[str, Allocator] = {
@@ -45,7 +46,7 @@ class Demand(NamedTuple):
         source: Each flow's first node.
         destination: Each flow's last node.
         low_bps: The least rate of each flow.
-        high_bps: The greatest rate of each flow; both are equal for a fixed rate.
+        high_bps: The greatest rate of each flow. Both are equal for a fixed rate, unless that is very small.
         link_limit_bps: A rate that each link cannot exceed on average.
         budget_w: The most that each node may spend on average.
         power_cost: The utility lost by a node that spends its whole budget.
@@ -98,7 +99,7 @@ def pose(mesh: Mesh, flows: Ints, fixed_bps: Floats, budget_w: Floats, power_cos
         source,
         destination,
         np.where(elastic, 0.0, fixed_bps),
-        np.where(elastic, outlet, fixed_bps),
+        np.where(elastic, outlet, np.maximum(fixed_bps, _SMALL_FLOW_SHARE * typical)),
         limit,
         budget_w,
         float(power_cost),

@@ -62,7 +62,7 @@ def _messages(recording: Recording, name: str) -> Iterator[Panel]:
             .headline("Messages lost", "lost")
         )
     if figures is None or figures.get("delay_max_s"):
-        note = "The mean over the messages that last got through."
+        note = "The mean over the messages that got through at each instant."
         yield Panel("Message delay", "s", component=name, note=note, order=63).signal(f"{name}.delay_s", "Delay")
     if figures and figures.get("negotiation_sent"):
         yield (

@@ -30,10 +30,13 @@ class TalliedLink(Link):
 
     sent = Output(size=1, doc="Messages sent so far, in both directions.")
     lost = Output(size=1, doc="Messages lost so far.")
-    delay_s = Output("s", size=1, doc="Mean delay of the messages that last got through.")
+    delay_s = Output(
+        "s", size=1, doc="Mean delay of the messages that got through in the last instant in which any did."
+    )
     negotiation_sent = Output(size=1, doc="Updates sent so far in negotiations: one per device and round.")
     negotiation_lost = Output(size=1, doc="Updates lost so far in negotiations.")
     delay_totals = State(initial=(0, 0.0, 0.0), record=False, doc="Number, sum and longest of the delays so far.")
+    delay_batch = State(initial=(-1, 0, 0.0), record=False, doc="That instant, and the number and sum of its delays.")
 
     def _find_devices(self) -> tuple[dict[str, list[str]], list[Ints]]:
         """Return each remote component's devices, in order of name, and the device of each element of each route.
@@ -55,7 +58,10 @@ class TalliedLink(Link):
         arrival_ns, count, total, longest = _arrivals(sent_ns, delay_ns)
         if count:
             route.deliver(number, arrival_ns, slice(None) if elements is None else elements)
-            self.delay_s[0] = total / count
+            now_ns = self.clock.now_ns
+            batch = self.delay_batch if self.delay_batch[0] == now_ns else (now_ns, 0, 0.0)
+            self.delay_batch = batch = (now_ns, batch[1] + count, batch[2] + total)
+            self.delay_s[0] = batch[2] / batch[1]
             before = self.delay_totals
             self.delay_totals = (before[0] + count, before[1] + total, max(before[2], longest))
         if count < delay_ns.size:

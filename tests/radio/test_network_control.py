@@ -61,6 +61,13 @@ def test_a_fixed_rate_is_planned_with_headroom_and_an_impossible_one_is_pointed_
     assert "lower the flows' rate_bps" in recording.log.to_string()
 
 
+def test_a_tiny_fixed_rate_is_carried_beside_a_flow_that_takes_all_it_can(ring):
+    flows = [{"from": "a", "to": "c"}, {"from": "b", "to": "d", "rate_bps": 0.5}]
+    recording = cosim.run(ring(flows, "200 s", iterations=8000), set={"every": "1 s"})
+    assert recording["mesh.throughput_bps"]["d"].mean() == pytest.approx(0.5, rel=0.05)
+    assert "short of carrying" not in recording.log.to_string()
+
+
 def test_radio_mesh_is_stable_at_90_percent_and_meets_its_design():
     recording = cosim.run("radio-mesh", set=LEAN)
     _, second, _, fourth = quarters(backlog(recording))

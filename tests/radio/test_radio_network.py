@@ -121,6 +121,13 @@ def test_a_messages_delay_does_not_depend_on_how_many_slots_it_spans(chain, repo
     assert_bits_are_conserved(recording)
 
 
+def test_the_recorded_delay_covers_all_messages_of_an_instant(chain, reporting):
+    events = [{"at": "3 s", "set": {"link.inputs.power_w": 1}}]
+    recording = cosim.run(chain(events=events, **reporting()), set={"link.inputs.power_w": 0})
+    # The messages of 0, 1 and 2 s are released together, ahead of the fresh ones, whose delay is under a second.
+    assert recording["link.delay_s"].iloc[3, 0] > 2
+
+
 def test_messages_sent_within_a_slot_do_not_wait_for_the_next(chain, reporting):
     scenario = chain(**reporting())
     scenario["components"]["link"]["every"] = "5 s"
@@ -200,6 +207,23 @@ def test_negotiations_lose_about_as_much_as_messages_do(square):
     messages = summary["lost"] / summary["sent"]
     assert 0.1 < messages < 0.9
     assert summary["negotiation_lost"] / summary["negotiation_sent"] == pytest.approx(messages, abs=0.08)
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({}, None),
+        ({"air.doppler_hz": 0, "air.k_factor": np.inf}, None),
+        ({"air.doppler_hz": 0}, "passes through few"),
+        ({"air.every": "100 ms"}, "holds its gains"),
+        ({"link.message_lifetime": "10 ms"}, "turns of 0.002 s"),
+    ],
+)
+def test_time_scales_that_starve_links_are_pointed_out(square, settings, words):
+    scenario = square({"iterations": 1000, "step_size": 0.1}, {"doppler_hz": 100}, "0.1 s", talk={"count": 3})
+    log = cosim.run(scenario, set=settings).log
+    notices = [text for text in log.message[log.kind == "notice"] if "short of carrying" not in text]
+    assert [words in text for text in notices] == ([True] if words else [])
 
 
 @pytest.mark.parametrize(
