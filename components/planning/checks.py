@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,11 +13,22 @@ from .appliances import Appliances
 from .arrays import SECOND, Times
 from .on_off import MOST_SWITCHES
 from .portfolio import Portfolio
-from .settings import Variant
+from .problem import Plan, Problem
+from .settings import PlannerSettings, Variant
 from .slots import hour, inside_run
 from .solver import Violation
 
 _MOST_SLOTS = 10_000
+_MOST_SAMPLED_VALUES = 10**8
+# The keys that count under some choices only, with the key that makes the choice.
+_CONDITIONAL = {
+    "risk": ("uncertainty", ("cvar", "scenario", "quantile")),
+    "doubt": ("uncertainty", ("scenario",)),
+    "risk_weight": ("uncertainty", ("cvar", "worst_case")),
+    "span": ("uncertainty", ("worst_case",)),
+    "tolerance": ("method", ("bundle", "cutting_planes", "admm", "subgradient", "lagrangian")),
+    "max_rounds": ("method", ("bundle", "cutting_planes", "admm", "subgradient", "lagrangian", "stochastic_admm")),
+}
 
 
 def faults(portfolio: Portfolio, variant: Variant) -> Iterator[tuple[str, str]]:
@@ -82,6 +94,52 @@ def check_settings(portfolio: Portfolio) -> None:
             planner.problem(f"compare.{name}", "begins keys of the summary, so use only letters, digits and _")
 
 
+def tell_of_idle_keys(portfolio: Portfolio, variants: list[Variant]) -> None:
+    """Name the keys that were given and change no plan. They are allowed, so that one `--set` can switch a method."""
+    planner = portfolio.planner
+    for key, (choice, options) in _CONDITIONAL.items():
+        given = {getattr(each, key, getattr(planner, key)) for each in variants} != {getattr(PlannerSettings, key)}
+        if given and not any(getattr(each, choice) in options for each in variants):
+            named = " or ".join(f'"{option}"' for option in options)
+            planner.notice(f"`{key}` has no effect; it is for {choice} = {named}")
+    for key in ("soc_final_min", "discharge_max_share"):
+        batteries = any(not isinstance(fleet, Appliances) for fleet in portfolio.flexible)
+        if getattr(planner, key) != getattr(PlannerSettings, key) and not batteries:
+            planner.notice(f"`{key}` has no effect without a battery among `controls`")
+
+
+def check_samples(portfolio: Portfolio, edges: Times, variant: Variant, name: str) -> None:
+    """Refuse more samples than memory can hold, and tell of fewer than the variant's risk needs."""
+    planner, inside = portfolio.planner, inside_run(portfolio.planner, edges)
+    if all(each.certain for each in portfolio.uncertain):
+        return
+    prefix, count = f"compare.{name}." * bool(name), portfolio.sample_count(edges, variant)
+    for key, drawn in ((f"{prefix}samples", count), ("check_samples", planner.check_samples)):
+        if drawn * len(portfolio.sites) * (len(edges) - 1) > _MOST_SAMPLED_VALUES:
+            fix = "give fewer, or shorten the horizon"
+            if key != "check_samples" and variant.samples is None and variant.uncertainty == "scenario":
+                key, fix = f"{prefix}risk", 'raise it, shorten the horizon or use uncertainty = "quantile"'
+            raise InputError(f"{drawn:,} samples of {len(edges) - 1:,} slots would not fit in memory; {fix}", key=key)
+    if variant.uncertainty == "scenario":
+        needed = portfolio.sample_count(edges, variant.model_copy(update={"samples": None}))
+    elif variant.uncertainty == "quantile":
+        # A fresh sample is the lowest of n + 1 in one given slot and site with a chance of 1 / (n + 1).
+        needed = math.ceil(len(portfolio.sites) * (len(inside) - 1) / (variant.risk or 1.0)) - 1
+    else:
+        return
+    sources = {f"{prefix}samples is {count:,}; raise it": count}
+    for each in portfolio.uncertain:
+        if each.method == "history":
+            stretches = len(each.stretches(inside, variant.slot_ns))
+            fix = "lengthen its lookback or shorten its cycle"
+            sources[f"the history of '{each.name}' has {stretches:,} stretches; {fix}"] = stretches
+    if min(sources.values()) < needed:
+        planner.notice(
+            f'the real risk may be above {variant.risk:g}: "{variant.uncertainty}" needs {needed:,} samples for it, '
+            f"and {min(sources, key=sources.__getitem__)}"
+        )
+
+
 def check_prices(portfolio: Portfolio, slot_ns: int) -> None:
     """Refuse a selling price above the buying price anywhere in the run, and tell of the first negative price."""
     planner, meter, told = portfolio.planner, portfolio.meter, False
@@ -107,6 +165,17 @@ def check_prices(portfolio: Portfolio, slot_ns: int) -> None:
             planner.notice(
                 f"the price is negative, first at {when}; plans take such prices as they are, and consume more"
             )
+
+
+def tell_of_idle_curtailment(portfolio: Portfolio, problem: Problem, plan: Plan) -> None:
+    """Say so if a plan leaves wind or sun unused that nothing can hold back or buy."""
+    free = [each.of for each in portfolio.uncertain if each.fleet.generates and each.fleet not in portfolio.curtailed]
+    unused = (problem.supply.high - plan.scheduled).max(initial=0.0)
+    if free and portfolio.meter is None and unused > 1e-4 * problem.power_scale:
+        portfolio.planner.notice(
+            f"the plan cannot use all the wind and sun, and '{free[0]}' feeds in all the same; "
+            "add it to `controls` to curtail it, or name a `meter` to sell the surplus"
+        )
 
 
 def describe(portfolio: Portfolio, edges: Times, broken: list[Violation]) -> str:

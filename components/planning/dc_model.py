@@ -98,6 +98,9 @@ def from_lines(pairs: list[tuple[str, str]], reactance_pu: Floats, p_max_kw: Flo
     """A network of these lines, with reactances on a base of 100 MVA. The first bus named is the reference."""
     from scipy.sparse.csgraph import connected_components
 
+    for first, second in pairs:
+        if first == second:
+            raise ValueError(f"a line has both its ends at bus {first}; name two buses")
     buses = {label: node for node, label in enumerate(dict.fromkeys(end for pair in pairs for end in pair))}
     ends = np.array([[buses[a], buses[b]] for a, b in pairs], np.intp)
     incidence, flows = _branches(ends, len(buses), 1e5 / reactance_pu)
@@ -107,6 +110,21 @@ def from_lines(pairs: list[tuple[str, str]], reactance_pu: Floats, p_max_kw: Flo
     none, reference = np.zeros(len(buses)), (np.zeros(1, np.intp), np.zeros(1))
     shift, units = np.zeros(len(ends)), Generators.joined([])
     return DcModel(buses, _names(pairs), incidence, flows, shift, p_max_kw, *reference, none, none, units, [])
+
+
+def _check_limits_and_costs(net: Any) -> None:
+    """pandapower would only log what a dispatch lacks, and make up a cost of 1 per MWh."""
+    for table in ("gen", "sgen", "load", "storage"):
+        units = net[table]
+        free = units["controllable"].fillna(table == "gen").any() if "controllable" in units else table == "gen"
+        missing = [key for key in ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar") if key not in units]
+        if len(units) and free and missing:
+            raise ValueError(f"its {table} table has controllable rows but no {', '.join(missing)}; add those columns")
+    if net.poly_cost.empty and net.pwl_cost.empty:
+        raise ValueError(
+            "its generators and grid connections have no costs; add them with pandapower.create_poly_cost, "
+            'or name a case that has them, such as "case30"'
+        )
 
 
 def from_pandapower(net: Any) -> DcModel:
@@ -119,6 +137,7 @@ def from_pandapower(net: Any) -> DcModel:
     for table in ("dcline", "vsc", "tcsc", "ssc", "svc"):
         if table in net and net[table].in_service.any():
             raise ValueError(f"it has a {table}, which the DC model here lacks; take that out of service")
+    _check_limits_and_costs(net)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         case = to_ppc(net, mode="opf", init="flat", take_slack_vm_limits=True)
@@ -134,10 +153,8 @@ def from_pandapower(net: Any) -> DcModel:
     rating = np.nan_to_num(lines[:, branch.RATE_A])
     reference = np.flatnonzero(nodes[:, bus.BUS_TYPE] == bus.REF)
     loads = net.load[net.load.in_service & ~net.load.get("controllable", net.load.p_mw * 0).fillna(0).astype(bool)]
-    at = lookup[loads.bus.to_numpy(int)]
-    load_kw = np.bincount(at, 1e3 * (loads.p_mw * loads.scaling).to_numpy(float), len(nodes))[: len(nodes)].astype(
-        float
-    )
+    at, each_kw = lookup[loads.bus.to_numpy(int)], 1e3 * (loads.p_mw * loads.scaling).to_numpy(float)
+    load_kw = np.bincount(at, each_kw, len(nodes))[: len(nodes)].astype(float)
     # pandapower writes a missing limit as a billion MW, which would cost the solver its digits.
     most = 10e3 * (np.abs(nodes[:, bus.PD]).sum() + np.abs(units[:, gen.PG]).sum() + 100.0)
     low, high = (np.clip(1e3 * units[:, column], -most, most) for column in (gen.PMIN, gen.PMAX))

@@ -61,6 +61,12 @@ class DcNetwork(Component):
 
         self.model = model = self._read()
         self.labels = list(model.buses)
+        for key, given in (
+            ("capacity_scale", self.capacity_scale != 1.0),
+            ("inputs.load_scale", self.wired("load_scale")),
+        ):
+            if given and self.lines is not None:
+                self.problem(key, "scales a pandapower case, and has no effect on `lines` or `devices`; remove it")
         self.declare("flow_kw", labels=model.branches)
         if model.generator_labels:
             self.declare("p_set_kw", labels=model.generator_labels)

@@ -174,15 +174,13 @@ class Batteries(Flexible):
         node: Indices,
         storage: Storage,
         initial_kwh: Floats,
-        final_kwh: Floats,
+        floor_kwh: Floats,
         usable: Flags,
         hours: float,
         discharge_max_share: float = 1.0,
     ) -> Batteries:
-        """Batteries that may work in the `usable` slots, and end the last with `final_kwh` or as near as they can."""
-        each, floor = np.arange(len(node)), np.where(usable, storage.empty_kwh[:, None], 0.0)
-        last = np.flatnonzero(usable.any(axis=0))[-1:]
-        floor[:, last] = np.maximum(floor[:, last], final_kwh[:, None])
+        """Batteries that may work in the `usable` slots, and end each with `floor_kwh` or as near as they can."""
+        each, floor = np.arange(len(node)), np.maximum(floor_kwh, np.where(usable, storage.empty_kwh[:, None], 0.0))
         free = cls(
             name=name,
             node=node,

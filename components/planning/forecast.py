@@ -1,6 +1,7 @@
 """The `forecast` component."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
@@ -23,6 +24,25 @@ _SUBSTEPS = 4
 _CHUNK = 2**20
 _KEYS = {"given": ("error_kw", "error_time"), "history": ("history", "lookback", "cycle")}
 _GIVEN = ("expected_kw", "p_min_kw", "p_max_kw")
+_LOAD_INPUTS = {"kW": "demand_kw", "pu": "scale"}
+_RENEWABLE_INPUTS = {"pu": "available_pu", "m/s": "speed_m_per_s"}
+
+
+def _convertible(unit: str, targets: tuple[str, ...]) -> str:
+    """The first of `targets` that a history's unit can be converted to."""
+    for target in targets:
+        with suppress(InputError):
+            unit_conversion(unit, target)
+            return target
+    raise InputError(
+        f"is in {unit}; name a series of power, of shares of the rating, or of the speeds that drive turbines",
+        key="history",
+    )
+
+
+def _to_hub(fleet: WindFarm) -> float:
+    """The factor from the given wind speeds to those at the hub."""
+    return float((fleet.hub_height_m / (fleet.measured_height_m or fleet.hub_height_m)) ** fleet.shear)
 
 
 class Drawn(NamedTuple):
@@ -48,7 +68,8 @@ class Forecast(Component):
     error_time: Duration = 0.0
     """The correlation time of those errors."""
     history: str | None = None
-    """With "history", the series that drives the fleet. Only its rows that have ended are used."""
+    """With "history", the series of power, shares or wind speeds that drives the fleet. Only its rows that have ended
+    are used."""
     lookback: Annotated[Duration, Field(gt=0)] = 60 * 86_400.0
     """How much of that history counts."""
     cycle: Duration = 86_400.0
@@ -58,7 +79,7 @@ class Forecast(Component):
     total_min_kwh: PerDevice | None = None
     """For a worst case, the least energy in each span of a plan: one value for the whole fleet, or one each."""
     total_max_kwh: PerDevice | None = None
-    """The most, likewise."""
+    """The most, likewise. If either total is a list, both are for each device."""
 
     expected_kw = Input("kW", 0.0, forecast=True, doc='With "given", each mean; by default midway between the bounds.')
     p_min_kw = Input("kW", 0.0, forecast=True, doc='With "given", each lower bound.')
@@ -77,6 +98,9 @@ class Forecast(Component):
             unused += [f"inputs.{port}" for port in _GIVEN if method == "given" and self.wired(port)]
             for key in unused if method != self.method else ():
                 self.problem(key, f'is for method = "{method}"; remove it')
+        totals = self.total_min_kwh is not None and self.total_max_kwh is not None
+        if totals and (self.each("total_min_kwh") > self.each("total_max_kwh")).any():
+            self.problem("total_min_kwh", "is above total_max_kwh")
         self.bounded = self.wired("p_min_kw") and self.wired("p_max_kw")
         self._error_kw = self.each("error_kw", 0.0)
         if self.method == "given" and not self.bounded and not self.wired("expected_kw"):
@@ -102,17 +126,43 @@ class Forecast(Component):
             raise InputError(*error.problems, key="history") from None
         if (columns := self._past.values.shape[1]) not in (1, len(self.labels)):
             raise InputError(f"has {columns} columns for {len(self.labels)} devices", key="history")
-        self._shares = unit in (None, "", "pu")
+        self._series, self._unit = series, "pu"
+        if unit not in (None, "", "pu"):
+            turbines = isinstance(self.fleet, WindFarm) and not self.fleet.wired("available_pu")
+            self._unit = _convertible(str(unit), ("kW", "m/s") if turbines else ("kW",))
+        self._factor = 1.0 if self._unit == "pu" else unit_conversion(str(unit), self._unit)[0]
+        self._past.values *= self._factor
+
+    def _drives(self) -> bool:
+        """Whether the history's series is what the fleet's input of that unit holds."""
+        ports = _LOAD_INPUTS if isinstance(self.fleet, Load) else _RENEWABLE_INPUTS
+        edges = inside_run(self, np.arange(49) * HOUR)
         try:
-            self._past.values *= 1.0 if self._shares else unit_conversion(str(unit), "kW")[0]
-        except InputError:
-            raise InputError(f"should hold power or shares of the rating, not {unit}", key="history") from None
+            held = self.fleet.future(ports[self._unit], edges) if self._unit in ports else np.nan
+        except InputError:  # its source does not know the future, so it is no series
+            return False
+        return bool(np.allclose(held, self._series.preview("value", edges) * self._factor))
 
     def initialize(self) -> None:
+        self._driven = self.method == "history" and self._drives()
+        if self.method == "history" and not self._driven:
+            what = {"kW": "power", "pu": "share", "m/s": "wind speed"}[self._unit]
+            self.notice(f"'{self.history}' does not drive '{self.of}'; its past is taken for that fleet's {what}")
         for first in range(0, self.clock.duration_ns if self.bounded else 0, 1000 * HOUR):
             edges = inside_run(self, first + np.arange(1001) * HOUR)
-            if (crossed := (self.future("p_min_kw", edges) > self.future("p_max_kw", edges)).any(axis=1)).any():
-                raise InputError(f"is above p_max_kw at {hour(self, edges[crossed.argmax()])}", key="inputs.p_min_kw")
+            low, high = self.bounds(edges)
+            center = self._center(edges)
+            for port, faulty, reason in (
+                ("p_min_kw", low > high, "is above p_max_kw"),
+                (
+                    "expected_kw",
+                    np.abs(np.clip(center, low, high) - center) > 1e-9 * np.abs(center),
+                    "is not between p_min_kw and p_max_kw",
+                ),
+            ):
+                if faulty.any():
+                    when = hour(self, edges[faulty.any(axis=0).argmax()])
+                    raise InputError(f"{reason} at {when}", key=f"inputs.{port}")
 
     def advance(self, now: float) -> None:
         """A forecast is made when a planner asks for it."""
@@ -184,7 +234,6 @@ class Forecast(Component):
 
             return loads
         assert isinstance(fleet, WindFarm)
-        rise = (fleet.hub_height_m / (fleet.measured_height_m or fleet.hub_height_m)) ** fleet.shear
         present = np.array(fleet.hub_speed_m_per_s)
 
         def winds(count: int) -> Floats:
@@ -193,7 +242,7 @@ class Forecast(Component):
                 (count, slots * parts - 1, devices),
                 every=step,
                 correlation_time=fleet.correlation_time,
-                mean_m_per_s=fleet.each("mean_speed_m_per_s") * rise,
+                mean_m_per_s=fleet.each("mean_speed_m_per_s") * _to_hub(fleet),
                 shape=fleet.each("weibull_shape"),
                 correlation=fleet.correlation,
                 last_m_per_s=present,
@@ -204,22 +253,31 @@ class Forecast(Component):
         return winds
 
     def _recalled(self, edges: Times, slot_ns: int, rng: np.random.Generator) -> Callable[[int], Floats]:
-        now, past = int(edges[0]), self._past
+        outcomes = self.stretches(edges, slot_ns)
+        return lambda count: outcomes[rng.integers(len(outcomes), size=count)]
+
+    def stretches(self, edges: Times, slot_ns: int) -> Floats:
+        """With "history", all the outcomes that samples are drawn from, as outcomes x devices x slots."""
+        now, past, fleet = int(edges[0]), self._past, self.fleet
         bounds = now + np.arange(-max(round(self.lookback * SECOND) // slot_ns, 1), 1) * slot_ns
         ended = int(np.searchsorted(past.edges, now, "right")) - 1
         # The row that is under way holds a mean that includes the future.
         values = np.vstack([past.values[:ended], np.full((1, past.values.shape[1]), np.nan)])
         means = interval_means(past.edges[: ended + 1], values, bounds)
         means[bounds[:-1] < past.edges[0]] = np.nan
-        size = self.most_kw if self.fleet.generates else np.array(self.fleet.demand_kw)  # type: ignore[attr-defined]
-        shape = len(edges) - 1, max(round(self.cycle * SECOND / slot_ns), 1)
-        if self.fleet.generates:
-            outcomes = bounded_analogues(means if self._shares else means / size, *shape) * size[:, None]
+        shape, rating = (len(edges) - 1, max(round(self.cycle * SECOND / slot_ns), 1)), self.most_kw[:, None]
+        if isinstance(fleet, Load):
+            # The load's other input is taken as known, like its profile under "model".
+            other = ahead(fleet, "demand_kw" if self._unit == "pu" else "scale", edges)
+            known = other if self._driven or self._unit == "pu" else np.ones_like(other)
+            outcomes = analogues(means, *shape) * known
+        elif isinstance(fleet, WindFarm) and self._unit == "m/s":
+            outcomes = fleet.share_at(np.maximum(analogues(means, *shape), 0.0) * _to_hub(fleet)) * rating
         else:
-            outcomes = analogues(means, *shape) * (size if self._shares else np.ones(len(size)))[:, None]
+            outcomes = bounded_analogues(means if self._unit == "pu" else means / self.most_kw, *shape) * rating
         if len(outcomes) < LEAST_ORIGINS:
             raise InputError(
                 f"'{self.history}' has {len(outcomes)} whole stretches of a horizon's length before {hour(self, now)}, "
                 f"and '{self.name}' needs {LEAST_ORIGINS}; start later, lengthen its lookback or shorten its cycle"
             )
-        return lambda count: outcomes[rng.integers(len(outcomes), size=count)]
+        return outcomes

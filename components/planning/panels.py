@@ -73,7 +73,8 @@ def _comparisons(recording: Recording, name: str) -> Iterator[Panel]:
     costs = Panel("Costs", "currency", component=name, x="Plan", note="Comparisons are settled on paper.", order=5.4)
     note = "The share of plans in which some slot had less supply than was counted on."
     risks = Panel("Risk of a shortfall", "%", component=name, x="Plan", note=note, order=5.5)
-    risks.bars(list(variants.values()), 100.0 * np.array(facts["risks"]), "Prescribed")
+    if any(facts["risks"]):
+        risks.bars(list(variants.values()), 100.0 * np.array(facts["risks"], float), "Prescribed")
     note = "The most by which a plan's cost may be above the best. A plan with no bar is optimal."
     gaps = Panel("Duality gap", "%", component=name, x="Plan", note=note, order=5.7)
     gap = {"gap": "Gap"} if facts["method"] == "lagrangian" else {}

@@ -10,20 +10,16 @@ import numpy as np
 
 from cosim import Component, Input, InputError, Output, RunError, State, Table
 
-from ..devices.load import Load
-from ..devices.renewable import Renewable
-from . import checks, scores
+from . import checks, commands, scores
 from .arrays import SECOND, Flags, Floats, Times
 from .dc_network import DcNetwork
-from .flexible import Batteries, Flexible, Jobs
+from .flexible import Flexible
 from .methods import followable, solver_for
-from .portfolio import Outlook, Portfolio
+from .portfolio import PLANNING, Portfolio
 from .problem import Plan, Problem
 from .settings import PlannerSettings, Variant
 from .slots import hour
-from .solver import InfeasibleError, Solver
-
-_BAND = (0.05, 0.95)
+from .solver import InfeasibleError, Solver, Violation
 
 
 class Planner(PlannerSettings):
@@ -68,6 +64,7 @@ class Planner(PlannerSettings):
         self._key = int(self.rng.integers(2**63))
         self._slot_ns, self._replan_ns = round(self.slot * SECOND), round((self.replan or self.horizon) * SECOND)
         checks.check_settings(portfolio)
+        checks.tell_of_idle_keys(portfolio, [variant for _, variant in self._variants()])
         own = list(checks.faults(portfolio, dict(self._variants())[""]))
         for name, variant in self._variants():
             for key, message in dict.fromkeys(checks.faults(portfolio, variant)):
@@ -95,15 +92,20 @@ class Planner(PlannerSettings):
         """What an input holds of one fleet."""
         return np.array(getattr(self, port)[self.part(port, fleet)])
 
+    def draws(self, purpose: int) -> np.random.Generator:
+        """A generator that depends on the seed, the time and the purpose, but not on which variants there are."""
+        return np.random.default_rng([self._key, self.clock.now_ns, purpose])
+
     def initialize(self) -> None:
         self._parts: dict[tuple[str, str], slice] = {}
         checks.check_prices(self._portfolio, min(variant.slot_ns for _, variant in self._variants()))
         # A dry run, so that a forecast that cannot be made is found before the run.
-        for _, variant in self._variants():
+        for name, variant in self._variants():
             try:
                 self._portfolio.outlook(self._edges(variant), variant.model_copy(update={"samples": 20}))
             except InputError as error:
                 raise InputError(*error.problems, key="forecasts") from None
+            checks.check_samples(self._portfolio, self._edges(variant), variant, name)
 
     def _edges(self, variant: Variant) -> Times:
         return self.clock.now_ns + np.arange(0, round(self.horizon * SECOND) + 1, variant.slot_ns)
@@ -118,7 +120,7 @@ class Planner(PlannerSettings):
         offers = [(each.fleet.generates, getattr(each.fleet, each.port).sum()) for each in self._portfolio.uncertain]
         self.supply_kw = sum(total if generates else -total for generates, total in offers)
         if self._portfolio.curtailed:
-            self._curtail(self.schedule["scheduled"][:, slot])
+            self.p_limit_kw = commands.curtailment(self._portfolio, self.schedule["scheduled"][:, slot])
         self.wake_at(self.schedule["begin"] + (slot + 1) * self._slot_ns)
 
     def _replan(self) -> None:
@@ -141,7 +143,9 @@ class Planner(PlannerSettings):
             for count, objective, bound in plan.trace:
                 self.convergence.append(**row, round=count, objective=objective, lower_bound=bound)
             if not name:
-                self.schedule = {"begin": now_ns, "scheduled": plan.scheduled, "outputs": self._outputs(outlook, plan)}
+                outputs = commands.slot_outputs(portfolio, outlook, plan, self.kept[name]["committed"])
+                self.schedule = {"begin": now_ns, "scheduled": plan.scheduled, "outputs": outputs}
+                checks.tell_of_idle_curtailment(portfolio, outlook.problem, plan)
 
     def _fall_back(self, message: str) -> None:
         """Count and log a departure from the chosen method. The user is told of the first."""
@@ -160,7 +164,7 @@ class Planner(PlannerSettings):
             solver,
             tolerance=variant.tolerance,
             rounds=variant.max_rounds,
-            rng=np.random.default_rng([self._key, self.clock.now_ns]),
+            rng=self.draws(PLANNING),
             exchange=self._exchange if self.link is not None and not name else None,
         )
 
@@ -175,7 +179,7 @@ class Planner(PlannerSettings):
             # The penalties of breaking a constraint are no prices to settle anything at.
             return replace(plan, prices=np.clip(plan.prices, -problem.price_scale, problem.price_scale))
 
-        broken: list[Any] = []
+        broken: list[Violation] = []
         try:
             plan = followable(problem, solve, wasteful)
         except InfeasibleError:
@@ -191,82 +195,6 @@ class Planner(PlannerSettings):
             gap = problem.gap(plan.objective, plan.bound)
             self._fall_back(f'{which}"{variant.method}" stopped after {plan.rounds} rounds, with a gap of {gap:.2g}')
         return plan
-
-    def _outputs(self, outlook: Outlook, plan: Plan) -> dict[str, Floats]:
-        """Every output of every slot, as elements x slots."""
-        portfolio, slots = self._portfolio, len(plan.bid)
-        commands, powers, first = np.zeros((len(self.p_set_kw), slots)), {}, 0
-        for units in portfolio.generators:
-            part = self.part("p_set_kw", units)
-            powers[units.name] = commands[part] = plan.generation[first : first + part.stop - part.start]
-            first += part.stop - part.start
-        planned = {
-            flexible.name: (flexible, each) for flexible, each in zip(plan.flexible, plan.decisions, strict=True)
-        }
-        for fleet in portfolio.flexible:
-            power, opened = np.zeros((2, len(fleet.labels), slots))
-            if fleet.name in planned:
-                flexible, decision = planned[fleet.name]
-                np.add.at(power, flexible.device, flexible.power(decision)[flexible.row])
-                if isinstance(flexible, Jobs):
-                    np.add.at(opened, flexible.device, flexible.open[flexible.row])
-                elif isinstance(flexible, Batteries):
-                    power *= 1.0 - 1e-7  # or the solver's rounding fills a battery a moment early, and it clips
-            powers[fleet.name] = power
-            # A command is the power while the window is open, and a plan holds the mean over the whole slot.
-            commands[self.part("p_set_kw", fleet)] = power / np.where(opened > 0.0, opened, 1.0)
-        powers |= self._counted_on(outlook, plan)
-        total, network = outlook.samples.sum(axis=1), portfolio.network
-        outputs = {
-            "p_set_kw": commands,
-            "price": plan.prices if network is None else plan.prices[list(network.model.buses.values())],
-            "planned_kw": np.array([powers[fleet.name].sum(axis=0) for fleet in portfolio.fleets]),
-            "forecast_kw": np.vstack([total.mean(axis=0), np.quantile(total, _BAND, axis=0)]),
-        }
-        for meter in portfolio.committed:
-            position = outputs.setdefault("committed_kw", np.zeros((len(self.committed_kw), slots)))
-            position = position[self.part("committed_kw", meter)]
-            if meter is portfolio.meter and network is None:
-                position[:] = self.kept[""]["committed"]
-                continue
-            for metered in meter.fleets:
-                np.add.at(position, meter.elements_of(metered), powers[metered.name] * (-1 if metered.generates else 1))
-        return outputs
-
-    def _counted_on(self, outlook: Outlook, plan: Plan) -> dict[str, Floats]:
-        """The forecast fleets' powers in the plan: loads have their means, and the others share the rest."""
-        portfolio = self._portfolio
-        pairs = list(zip(portfolio.forecasts, outlook.means, strict=True))
-        powers = {each.of: mean for each, mean in pairs}
-        sources = [(each, mean + 1e-9 * each.most_kw[:, None]) for each, mean in pairs if each.fleet.generates]
-        supply = plan.counted if portfolio.network is None else plan.scheduled
-        supply = supply - sum(portfolio.gather(each) @ mean for each, mean in pairs if not each.fleet.generates)
-        expected = sum(portfolio.gather(each) @ mean for each, mean in sources)
-        for each, mean in sources:
-            powers[each.of] = mean * (portfolio.gather(each).T @ (np.maximum(supply, 0.0) / expected))
-        return powers
-
-    def _curtail(self, scheduled: Floats) -> None:
-        """Hold each site to its scheduled supply: curtail wind and sun where there is more, and else shed load."""
-        portfolio = self._portfolio
-        fleets = [(each, portfolio.gather(each)) for each in portfolio.uncertain]
-        offers = [
-            self.reading(each.port, each.fleet) if each.fleet in portfolio.curtailed else getattr(each.fleet, each.port)
-            for each, _ in fleets
-        ]
-        surplus = sum((gather @ offer for (_, gather), offer in zip(fleets, offers, strict=True)), -scheduled)
-        self.p_limit_kw = np.inf
-        for kind, excess in ((Renewable, surplus), (Load, -surplus)):
-            held = [
-                (each.fleet, np.abs(gather), offer)
-                for (each, gather), offer in zip(fleets, offers, strict=True)
-                if each.fleet in portfolio.curtailed and isinstance(each.fleet, kind)
-            ]
-            total = sum((gather @ offer for _, gather, offer in held), np.full(len(scheduled), 1e-300))
-            kept = 1.0 - np.clip(excess, 0.0, total) / total
-            for fleet, gather, offer in held:
-                share = gather.T @ kept
-                self.p_limit_kw[self.part("p_limit_kw", fleet)] = np.where(share < 1.0 - 1e-9, offer * share, np.inf)
 
     def finish(self, now: float) -> None:
         self._end_ns = self.clock.now_ns
@@ -296,7 +224,10 @@ class Planner(PlannerSettings):
             "fleets": [fleet.name for fleet in portfolio.fleets],
             "uncertain": not all(each.certain for each in portfolio.uncertain),
             "buses": len(self.price),
-            "risks": [variant.risk for _, variant in self._variants()],
+            "risks": [
+                variant.risk if variant.uncertainty in ("scenario", "quantile") else None
+                for _, variant in self._variants()
+            ],
             "flexible": [fleet.name for fleet in portfolio.flexible],
             "method": self.method,
             "compare": list(self.compare),

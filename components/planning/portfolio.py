@@ -24,10 +24,11 @@ from .forecast import Forecast
 from .meter import BillingMeter
 from .problem import Bids, Problem, Supply, Tariff
 from .sampling import joint_quantile, sample_bound
+from .sets import supply_sets
 from .settings import Variant
-from .slots import ahead, hour
+from .slots import ahead, inside_run
 from .storage import Storage
-from .uncertainty import Polytope, WorstCase
+from .uncertainty import WorstCase
 
 if TYPE_CHECKING:
     from .planner import Planner
@@ -36,7 +37,7 @@ PLANNING, CHECKING = 0, 1
 
 
 class Outlook(NamedTuple):
-    """A problem, with each forecast's mean (devices x slots), the sites' samples, and how many were drawn."""
+    """A problem, with each forecast's mean (devices x slots) and the sites' samples."""
 
     problem: Problem
     means: list[Floats]
@@ -142,14 +143,25 @@ class Portfolio:
         none = np.zeros((len(self.sites), len(edges) - 1))
         return sum((self.gather(each) @ each.actual(edges) for each in self.uncertain), none)
 
+    def sample_count(self, edges: Times, variant: Variant) -> int:
+        """How many samples a plan for the slots between `edges` draws."""
+        if variant.samples is not None:
+            return variant.samples
+        if variant.uncertainty != "scenario":
+            return 200 if variant.uncertainty in ("average", "cvar") else 2000
+        devices = sum(
+            len(fleet.model.generator_labels if isinstance(fleet, DcNetwork) else fleet.labels)
+            for fleet in (*self.generators, *self.flexible)
+        )
+        slots = len(inside_run(self.planner, edges)) - 1
+        return sample_bound(slots * devices, variant.risk or 1.0, self.planner.doubt)
+
     def outlook(self, edges: Times, variant: Variant) -> Outlook:
         """The problem of the slots between `edges`, from what the planner's inputs say now."""
         planner, active = self.planner, edges[:-1] < self.planner.clock.duration_ns
         generators = Generators.joined([self._generators(fleet) for fleet in self.generators])
         flexible = list(self._flexible(edges, active))
-        decisions = int(active.sum()) * (len(generators.node) + sum(len(fleet.labels) for fleet in self.flexible))
-        counts = {"scenario": sample_bound(decisions, variant.risk or 1.0, planner.doubt), "average": 200, "cvar": 200}
-        means, samples = self.draw(edges, variant.samples or counts.get(str(variant.uncertainty), 2000), PLANNING)
+        means, samples = self.draw(edges, self.sample_count(edges, variant), PLANNING)
         fixed = np.zeros((self.nodes, len(active)))
         if self.network is not None:
             model = self.network.model
@@ -186,27 +198,35 @@ class Portfolio:
         )
 
     def _flexible(self, edges: Times, active: Flags) -> Iterator[Flexible]:
-        planner, hours = self.planner, (edges[1] - edges[0]) / HOUR
+        planner = self.planner
         for fleet in self.flexible:
             if isinstance(fleet, Appliances):
                 reported = planner.written_ns("remaining_kwh")[planner.part("remaining_kwh", fleet)]
                 jobs = fleet.jobs(edges, self.nodes_of(fleet), planner.reading("remaining_kwh", fleet), reported)
                 yield from [] if jobs is None else [jobs]
-                continue
-            storage = Storage.of(fleet)
-            final = (
-                fleet.initial_kwh()
-                if planner.soc_final_min is None
-                else planner.soc_final_min * fleet.each("capacity_kwh")
-            )
-            ends = (
-                np.minimum(planner.reading("energy_kwh", fleet), storage.full_kwh),
-                np.minimum(final, storage.full_kwh),
-            )
-            usable = np.outer(fleet.energized > 0.0, active)
-            yield Batteries.of(
-                fleet.name, self.nodes_of(fleet), storage, *ends, usable, hours, planner.discharge_max_share
-            ).merged()
+            else:
+                yield self._batteries(fleet, edges, active)
+
+    def _batteries(self, fleet: Battery, edges: Times, active: Flags) -> Batteries:
+        planner, storage, wanted = self.planner, Storage.of(fleet), self.planner.soc_final_min
+        final = fleet.initial_kwh() if wanted is None else wanted * fleet.each("capacity_kwh")
+        # Where the run ends inside a slot, the energy at its end lies between those at the slot's edges.
+        last_whole = max(int((edges[1:] <= planner.clock.duration_ns).sum()) - 1, 0)
+        ending = active & (np.arange(len(active)) >= last_whole)
+        floor = np.where(ending, np.minimum(final, storage.full_kwh)[:, None], 0.0)
+        batteries = Batteries.of(
+            fleet.name,
+            self.nodes_of(fleet),
+            storage,
+            np.minimum(planner.reading("energy_kwh", fleet), storage.full_kwh),
+            floor,
+            np.outer(fleet.energized > 0.0, active),
+            (edges[1] - edges[0]) / HOUR,
+            planner.discharge_max_share,
+        )
+        if wanted is not None and (batteries.floor_kwh[:, active.sum() - 1] < final * (1.0 - 1e-4)).any():
+            planner.notice(f"'{fleet.name}' cannot always reach soc_final_min, and then charges as far as it can")
+        return batteries.merged()
 
     def _supply(self, problem: Problem, edges: Times, variant: Variant, means: list[Floats]) -> Supply:
         planner, samples, way = self.planner, problem.supply.samples, variant.uncertainty
@@ -220,7 +240,8 @@ class Portfolio:
         if way == "quantile":
             counted = joint_quantile(samples, variant.risk or 0.0)
         elif way == "worst_case":
-            sets = self._sets(edges, variant, problem.hours)
+            span_slots = round((planner.span or planner.horizon) * SECOND) // variant.slot_ns
+            sets = supply_sets(self.uncertain, edges, span_slots, len(samples))
             worst = WorstCase(sets, *((none[0], none[0]) if tariff is None else (tariff.buy[0], tariff.sell[0])))
             counted = np.concatenate([each.poorest(np.ones((1, each.low.shape[1]))) for each in sets], axis=1)
             if tariff is None:  # an island has to cover the lowest supply of each slot by itself
@@ -255,43 +276,3 @@ class Portfolio:
             worst,
             bids,
         )
-
-    def _sets(self, edges: Times, variant: Variant, hours: float) -> list[Polytope]:
-        """The uncertainty set of each span, in kW. Its rows are forecasts, or devices with totals of their own."""
-        slots, end = len(edges) - 1, self.planner.clock.duration_ns
-        length = slots if self.planner.span is None else round(self.planner.span * SECOND) // variant.slot_ns
-        spans = [slice(first, min(first + length, slots)) for first in range(0, slots, length)]
-        rows = [[np.zeros((1, span.stop - span.start))] * 2 + [np.zeros(1)] * 2 for span in spans]
-        for forecast in self.uncertain:
-            apart = isinstance(forecast.total_min_kwh, list) or isinstance(forecast.total_max_kwh, list)
-            gather = np.eye(len(forecast.labels)) if apart else np.ones((1, len(forecast.labels)))
-            shares = (1.0 - forecast.coverage_share) / 2.0, (1.0 + forecast.coverage_share) / 2.0
-            samples = None if forecast.bounded else forecast.draw(edges, variant.samples or 2000, gather).samples
-            low, high = (
-                gather @ np.array(forecast.bounds(edges)) if samples is None else np.quantile(samples, shares, 0)
-            )
-            for span, row in zip(spans, rows, strict=True):
-                sums = np.array([low[:, span].sum(axis=1), high[:, span].sum(axis=1)])
-                totals = (
-                    sums.copy()
-                    if samples is None
-                    else np.clip(np.quantile(samples[..., span].sum(2), shares, 0), *sums)
-                )
-                whole = (edges[span] < end).sum() / length
-                for side, key in enumerate(("total_min_kwh", "total_max_kwh")):
-                    if getattr(forecast, key) is not None:
-                        totals[side] = forecast.each(key)[: len(gather)] * whole / hours
-                if (
-                    whole == 1.0
-                    and (np.maximum(totals[0], sums[0]) > np.minimum(totals[1], sums[1]) * (1 + 1e-9)).any()
-                ):
-                    raise InputError(
-                        f"no supply from {hour(forecast, edges[span.start])} meets the totals of '{forecast.name}' "
-                        f"and its bounds, which add up to between {sums[0].sum() * hours:.6g} and "
-                        f"{sums[1].sum() * hours:.6g} kWh; change total_min_kwh or total_max_kwh"
-                    )
-                least, most = np.sort(np.clip(totals, *sums), axis=0)
-                added = [low[:, span], high[:, span], least, most]
-                added = added if forecast.fleet.generates else [-added[1], -added[0], -most, -least]
-                row[:] = [np.concatenate(pair) for pair in zip(row, added, strict=True)]
-        return [Polytope(*row) for row in rows]

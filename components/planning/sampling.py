@@ -53,11 +53,15 @@ def sample_bound(decisions: int, risk: float, doubt: float) -> int:
 
 
 def joint_quantile(samples: Floats, risk: float) -> Floats:
-    """The highest order statistic, the same for every site and slot, that at most `risk` of the samples fall below."""
-    ranked, lowest, highest = np.sort(samples, axis=0), 0, int(risk * len(samples))
+    """The highest order statistic, the same for every site and slot, that a fresh sample falls below at most at `risk`.
+
+    Each sample is judged by the order statistic of the others, which for a low one is the next of them all. Judged by
+    its own ranking it would fail too rarely. With too few samples for the risk, the result is their minimum.
+    """
+    ranked, lowest, highest = np.sort(samples, axis=0), 0, int(risk * len(samples)) - 1
     while lowest < highest:
         middle = (lowest + highest + 1) // 2
-        safe = (samples < ranked[middle]).any(axis=(1, 2)).mean() <= risk
+        safe = (samples < ranked[middle + 1]).any(axis=(1, 2)).mean() <= risk
         lowest, highest = (middle, highest) if safe else (lowest, middle - 1)
     limit: Floats = ranked[lowest]
     return limit

@@ -50,7 +50,7 @@ def foreseen(
         return scores
     scores["samples"] = len(outlook.samples)
     if supply.worst is not None:
-        outcomes = supply.worst.sample(np.random.default_rng(int(edges[0])), count)[:, None]
+        outcomes = supply.worst.sample(portfolio.planner.draws(CHECKING), count)[:, None]
     elif (outcomes := fresh.get(len(edges))) is None:  # type: ignore[assignment]
         outcomes = fresh[len(edges)] = portfolio.draw(edges, count, CHECKING)[1]
     if supply.tariff is None:

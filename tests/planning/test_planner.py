@@ -8,6 +8,7 @@ import pytest
 
 import cosim
 from cosim.components.planning import model
+from cosim.components.planning.portfolio import Portfolio
 
 PRICES = [0.1, 0.12, 0.4, 0.5, 0.2, 0.15]
 
@@ -88,6 +89,67 @@ def test_a_receding_horizon_keeps_the_optimum_and_reuses_its_problems(monkeypatc
     receding = cosim.run(site(hours=5, replan="1 h")).summary["plan"]
     assert (receding["plans"], len(built)) == (5, 1)
     assert receding["realized_cost"] == pytest.approx(once["realized_cost"], rel=1e-5)
+
+
+def test_a_run_that_ends_inside_a_slot_still_restores_the_battery():
+    assert cosim.run(site(), set={"duration": "330 min"}).summary["store"]["soc_final"] > 0.5 - 1e-5
+
+
+def test_the_manual_s_examples_do_what_it_says(follow):
+    printed = follow("planning.md")
+    battery, island = (cosim.load(f"{name}.h5").summary for name in ("battery", "island"))
+    assert battery["plan"]["plans"] == 8
+    assert battery["plan"]["realized_cost"] == pytest.approx(battery["meter"]["cost"])
+    assert battery["plan"]["realized_cost"] < battery["plan"]["planned_cost"] < 0
+    assert island["plan"]["sampled_risk"] == pytest.approx(0.05, abs=0.02)
+    assert island["plan"]["bold_sampled_risk"] > 0.5
+    assert island["plan"]["bold_planned_cost"] < island["plan"]["planned_cost"]
+    assert island["pumps"]["consumed_kwh"] == pytest.approx(120)
+    assert "bold_sampled_risk" in printed
+
+
+def test_cvar_is_that_of_its_definition(monkeypatch):
+    scenario, drawn, draw = site(uncertainty="cvar", risk=0.15, samples=30, check_samples=0), [], Portfolio.draw
+    tables = scenario["components"]
+    tables["known"] |= {"method": "given", "error_kw": 4, "inputs": {"expected_kw": 12}}
+    tables["plan"]["controls"], tables["meter"]["devices"] = ["unit"], ["unit", "homes"]
+    monkeypatch.setattr(Portfolio, "draw", lambda *given: (drawn.append(draw(*given)), drawn[-1])[1])
+    planned = cosim.run(scenario).summary["plan"]["planned_cost"]
+    made, threshold, demand = cp.Variable(6, nonneg=True), cp.Variable(), -drawn[-1][1][:, 0]
+    short = demand - cp.vstack([made] * 30)
+    trade = 0.05 * cp.sum(short, axis=1) + cp.pos(short) @ (np.array(PRICES) - 0.05)
+    cost = cp.sum(0.1 * made + 0.01 * made**2) + threshold + cp.sum(cp.pos(trade - threshold)) / (0.15 * 30)
+    assert planned == pytest.approx(cp.Problem(cp.Minimize(cost), [made <= 30]).solve(solver="CLARABEL"), rel=1e-6)
+
+
+GUSTY = {
+    "wind": {"type": "wind_farm", "rating_kva": 200, "mean_speed_m_per_s": 10},
+    "gusts": {"type": "forecast", "of": "wind", "method": "model"},
+}
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"risk": 0.01}, '`risk` has no effect; it is for uncertainty = "cvar" or'),
+        ({"compare": {"quick": {"max_rounds": 5}}}, "`max_rounds` has no effect"),
+        ({"uncertainty": "scenario", "samples": 100}, 'above 0.05: "scenario" needs 4,607 samples .* samples is 100'),
+        ({"uncertainty": "quantile", "samples": 100}, 'above 0.05: "quantile" needs 119 samples'),
+        ({}, "'wind' feeds in all the same; add it to `controls`"),
+        ({"soc_final_min": 1, "horizon": "1 h"}, "'store' cannot always reach soc_final_min"),
+    ],
+)
+def test_a_plan_that_is_not_what_was_asked_for_says_so(settings, message):
+    scenario = island(forecasts=["known", "gusts"], check_samples=0, **settings)
+    scenario["components"] |= GUSTY
+    assert cosim.run(scenario).log["message"].str.contains(message).any()
+
+
+def test_a_risk_that_needs_more_samples_than_fit_in_memory_is_refused():
+    scenario = island(forecasts=["known", "gusts"], uncertainty="scenario", risk=1e-7)
+    scenario["components"] |= GUSTY
+    with pytest.raises(cosim.InputError, match=r"plan\.risk: [\d,]+ samples of 6 slots would not fit"):
+        cosim.run(scenario)
 
 
 def test_replanning_works_around_a_generator_that_trips():
@@ -235,6 +297,11 @@ def test_rounds_that_run_out_still_give_a_feasible_plan_and_say_so():
         ({"known.of": "unit"}, "follows commands"),
         ({"known.method": "history", "known.history": "price"}, "no dated rows before the run"),
         ({"known.error_kw": 2}, 'is for method = "given"'),
+        ({"known.total_min_kwh": 9, "known.total_max_kwh": 8}, "is above total_max_kwh"),
+        (
+            {"known.method": "given", "known.inputs": {"expected_kw": 30, "p_min_kw": 8, "p_max_kw": 14}},
+            "expected_kw: is not between p_min_kw and p_max_kw at 2024-05-01 00:00",
+        ),
         ({"cars.energy_kwh": 30}, "more than p_max_kw gives in the window, for appliance 1 and 1 more"),
         ({"cars.opens": "25:00"}, "not a time of day"),
         ({"cars.p_max_kw": {"choose": [3, 4], "weights": [1]}}, "one weight for each"),

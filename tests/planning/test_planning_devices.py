@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 import cosim
 from cosim.components.planning.sampling import analogues, joint_quantile
@@ -103,6 +104,44 @@ def test_a_forecast_from_history_never_depends_on_rows_that_have_not_ended(tmp_p
     assert (same[12:] != changed[12:]).any()
 
 
+DAILY = 6 + 4 * np.sin(np.arange(24) * np.pi / 12)
+
+
+def recalled(tmp_path, unit, fleet, **planner):
+    """A run whose forecast comes from ten days that are all the same."""
+    times = pd.date_range("2024-04-21", periods=24 * 11, freq="1h")
+    pd.DataFrame({"time": times, "value": np.tile(DAILY, 11)}).to_csv(tmp_path / "past.csv", index=False)
+    tables = windy({}, {"method": "history", "history": "past"}) | {"wind": fleet}
+    tables["plan"] |= planner
+    return run("6 h", past={"type": "series", "file": str(tmp_path / "past.csv"), "unit": unit}, **tables)
+
+
+@pytest.mark.parametrize(
+    ("unit", "fleet"),
+    [
+        ("MW", {"type": "load", "inputs": {"demand_kw": "past.value", "scale": 2}}),
+        ("pu", {"type": "load", "inputs": {"demand_kw": 3, "scale": "past.value"}}),
+        (
+            "m/s",
+            {"type": "wind_farm", "rating_kva": 9, "measured_height_m": 10, "inputs": {"speed_m_per_s": "past.value"}},
+        ),
+    ],
+)
+def test_days_that_repeat_are_forecast_exactly_through_the_fleet_s_own_conversion(tmp_path, unit, fleet):
+    recording = recalled(tmp_path, unit, fleet)
+    assert recording["plan.forecast_kw"]["mean"].to_numpy() == pytest.approx(recording["plan.supply_kw"].iloc[:, 0])
+    assert recording.log.empty
+
+
+def test_a_history_that_is_short_or_of_something_else_is_pointed_out(tmp_path):
+    load = {"type": "load", "inputs": {"demand_kw": 3}}
+    messages = " ".join(recalled(tmp_path, "kW", load, uncertainty="quantile").log["message"])
+    assert "'past' does not drive 'wind'" in messages
+    assert "needs 119 samples for it, and the history of 'outlook' has 9 stretches" in messages
+    with pytest.raises(cosim.InputError, match="is in m/s; name a series of power"):
+        recalled(tmp_path, "m/s", load)
+
+
 def test_the_wind_model_forecasts_its_own_wind_with_the_stated_coverage():
     tables = windy({"mean_speed_m_per_s": 8, "count": 3, "correlation_time": "2 h"}, {"method": "model"})
     tables["plan"] |= {"samples": 400, "check_samples": 0}
@@ -126,6 +165,19 @@ def test_analogues_learn_how_fast_the_present_is_forgotten():
 def test_the_joint_quantile_of_independent_sites_has_its_closed_form():
     limit = joint_quantile(np.random.default_rng(0).random((50_000, 2, 2)), 0.2)
     assert limit == pytest.approx(np.full((2, 2), 1 - 0.8**0.25), abs=0.004)
+
+
+def test_history_keeps_the_prescribed_risk_where_errors_do_not_depend_on_the_level():
+    shocks = np.random.default_rng(0).standard_normal((4000, 3))
+    past = lfilter([1.0], [1.0, -0.9], shocks, axis=0)
+    limits = [joint_quantile(analogues(past[hour - 300 : hour], 1, 1), 0.1)[:, 0] for hour in range(300, 4000, 2)]
+    assert (past[300::2] < limits).any(axis=1).mean() == pytest.approx(0.1, abs=0.02)
+
+
+def test_the_joint_quantile_of_few_samples_keeps_the_risk_of_fresh_ones():
+    rng = np.random.default_rng(0)
+    risks = [1 - np.prod(1 - joint_quantile(rng.random((100, 2, 2)), 0.1)) for _ in range(300)]
+    assert 0.07 < np.mean(risks) <= 0.1
 
 
 @pytest.mark.parametrize("traded", [True, False])
@@ -166,3 +218,17 @@ def test_a_saved_case_with_piecewise_costs_is_dispatched_in_merit_order(tmp_path
     recording = run("1 h", grid=grid, plan={"type": "planner", "controls": "grid"})
     assert recording.summary["grid"]["cost"] == pytest.approx(20 * 10 + 6 * 25 + 4 * 40)
     assert recording["plan.price"].iloc[0].to_dict() == pytest.approx({"5": 0.04, "9": 0.04})
+
+
+@pytest.mark.parametrize(
+    ("grid", "message"),
+    [
+        ({"lines": [{"buses": ["a", "a"], "reactance_pu": 0.1}]}, "both its ends at bus a"),
+        ({"lines": [{"buses": [1, 2], "reactance_pu": 0.1}], "inputs": {"load_scale": 2}}, "no effect on `lines`"),
+        ({"network": "example_simple"}, "gen table has controllable rows but no min_p_mw, max_p_mw"),
+        ({"network": "simple_four_bus_system"}, "have no costs; add them"),
+    ],
+)
+def test_a_network_that_cannot_be_dispatched_is_refused(grid, message):
+    with pytest.raises(cosim.InputError, match=message):
+        run(grid={"type": "dc_network", **grid})
