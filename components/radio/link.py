@@ -23,7 +23,7 @@ class Outage(BaseModel):
 
     at: str | datetime
     """When it begins: a time since the start, or a local date and time."""
-    duration: Duration
+    duration: Annotated[Duration, Field(gt=0)]
     """How long it lasts."""
     devices: list[str] | None = None
     """The labels of the devices, or the names of the fleets, that it cuts off. By default all."""
@@ -123,9 +123,10 @@ class LossyLink(TalliedLink):
         if len(set(devices)) == len(devices) and position.keys() >= set(devices):
             return np.array([position[label] for label in devices], np.int64)
         if len(position) != len(devices):
+            fix = f"list {len(devices)} in its `pairs`" if self._channel.pairs_m else f"set its count = {len(devices)}"
             raise InputError(
                 f"'{self.channel}' has {len(position)} channels for {len(devices)} devices; "
-                f"set its count = {len(devices)}, or 1 for a channel that all share",
+                f"{fix}, or 1 for a channel that all share",
                 key="channel",
             )
         return np.arange(len(devices), dtype=np.int64)

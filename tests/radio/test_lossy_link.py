@@ -129,6 +129,8 @@ def test_a_resumed_run_equals_an_unbroken_one(linked, tmp_path):
         ({"gain_min_db": -3}, None, "only with `channel`"),
         ({"channel": "air"}, {}, "gain_min_db.*missing"),
         ({"channel": "air", "gain_min_db": -3}, {"count": 2}, "set its count = 3"),
+        ({"channel": "air", "gain_min_db": -3}, {"positions_m": [[0, 0], [0, 9]]}, "list 3 in its `pairs`"),
+        ({"outages": [{"at": "1 s", "duration": "0 s"}]}, None, r"outages\[1\].duration"),
         ({"channel": "plant", "gain_min_db": -3}, None, "channel.*plant"),
         ({"outages": [{"at": "noon", "duration": "1 s"}]}, None, r"outages\[1\].at"),
         ({"outages": [{"at": "1 s", "duration": "1 s", "devices": ["d9"]}]}, None, "no device or fleet 'd9'"),
