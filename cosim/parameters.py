@@ -74,8 +74,9 @@ def describe_errors(
 ) -> Iterator[tuple[str, str]]:
     """Yield a (dotted key, message) pair for each fault; `also` lists valid keys from outside the model."""
     found: dict[str, list[tuple[str, Any]]] = {}
+    keys = set()
     for fault in error.errors(include_url=False):
-        key = _key(fault["loc"], data, missing=fault["type"] == "missing")
+        keys.add(key := _key(fault["loc"], data, missing=fault["type"] == "missing"))
         if fault["type"] == "extra_forbidden":
             nested = [name for inner in _models(model) for name in keys_of(inner)]
             valid = nested if "." in key else [*keys_of(model), *also]
@@ -86,7 +87,7 @@ def describe_errors(
             found.setdefault(key, []).append((fault["msg"], fault["input"]))
     for key, faults in found.items():
         # A union reports once for each of its members; the member that got furthest into the value is the one meant.
-        if any(other.startswith((f"{key}.", f"{key}[")) for other in found):
+        if any(other.startswith((f"{key}.", f"{key}[")) for other in keys):
             continue
         own = [message.removeprefix("Value error, ") for message, _ in faults if message.startswith("Value error")]
         wanted = dict.fromkeys(message.removeprefix("Input should be ").split(", unable")[0] for message, _ in faults)

@@ -59,7 +59,7 @@ class Resend:
 
     def _check(self) -> None:
         if self.before != [array.tobytes() for array in self.arrays]:
-            self.carrier.send()
+            self.carrier.revise()
 
 
 def _rewriters(wire: Wire) -> list[Task]:

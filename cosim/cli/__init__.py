@@ -1,5 +1,6 @@
 """The `cosim` command. Each command imports what it needs when it runs, so that `--help` is quick."""
 
+import io
 import logging
 import os
 import sys
@@ -69,6 +70,8 @@ def _cosim(
 
 def main() -> None:
     """Run the command line. Exit status: 0 done, 1 the run failed, 2 bad input, 130 interrupted."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # users' names may be in a script that the terminal or pipe lacks
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="cosim")
     except (InputError, RunError, OSError) as error:

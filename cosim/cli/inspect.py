@@ -21,9 +21,7 @@ def inspect(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Show how a data file is read, and print the scenario table that plays it."""
-    import io
     import json
-    import sys
 
     from ..data.survey import survey
     from ..document import parse_setting, split_key
@@ -39,8 +37,6 @@ def inspect(
     if column:
         options["column"] = column[0] if len(column) == 1 else column
     found = survey(file, options)
-    if isinstance(sys.stdout, io.TextIOWrapper):  # the file's names may be in a script that the terminal lacks
-        sys.stdout.reconfigure(errors="backslashreplace")
     if as_json:
         print(json.dumps(vars(found), indent=2))
     else:

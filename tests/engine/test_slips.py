@@ -246,3 +246,12 @@ def test_a_store_spends_the_time_before_an_event_under_its_old_parameters(scenar
 def test_a_scenario_of_the_wrong_type_is_bad_input():
     with pytest.raises(cosim.InputError, match="a path, a bundled name or a dict, not NoneType"):
         cosim.run(None)
+
+
+def test_a_slip_inside_one_form_of_a_parameter_does_not_bring_up_its_other_forms():
+    with pytest.raises(cosim.InputError) as refused:
+        cosim.Simulation("radio-mesh", set={"mesh.flows": [{"from": "1", "dest": "2"}]})
+    assert [problem.split(": ")[1] for problem in refused.value.problems] == [
+        "components.mesh.flows[1].to",
+        "components.mesh.flows[1].dest",
+    ]

@@ -112,3 +112,15 @@ def test_a_revision_that_nobody_could_see_is_not_sent(scenario):
         simulation.run()
     sent = {carrier.route.command: carrier._count for carrier in simulation._assembly.schedule.carriers}
     assert sent == {True: 5, False: 4}  # the first measurement is the receiver's initial value
+
+
+class Ages(Watches):
+    def step(self, now):
+        self.command, self.seen = now + 1, self.age("room_kw")
+
+
+@pytest.mark.parametrize("path", [{}, {"via": "link"}])
+def test_a_revision_leaves_the_age_alone_on_a_link_as_on_a_wire(scenario, path):
+    control = {"type": Ages, "controls": "device"} | path
+    parts = scenario("5 s", device={"type": Revises, "every": "3 s"}, link={"type": Scripted}, control=control)
+    assert cosim.run(parts)["control.seen"].to_numpy().ravel().tolist() == [0, 1, 2, 0, 1]
