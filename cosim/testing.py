@@ -2,7 +2,8 @@
 
 import re
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from itertools import cycle, islice
 from pathlib import Path
 from types import SimpleNamespace
@@ -31,10 +32,13 @@ _CUTS = (0.0, 0.23, 0.61)  # the shares of a run at which it is stopped and resu
 class _Plant(Component):
     """Stands in for a fleet: it gives the controller its elements, and takes any command."""
 
-    elements: int
+    widths: dict[str, int]
 
     def setup(self) -> None:
-        self.labels = [str(number + 1) for number in range(self.elements)]
+        kind = self._member.assembly.scenario.entries["controller"].kind
+        # An input with a size of its own, such as a day of prices, says nothing about the number of devices.
+        counts = [width for port, width in self.widths.items() if getattr(getattr(kind, port, 0), "size", None) is None]
+        self.labels = [str(number + 1) for number in range(max(counts, default=1))]
 
     def apply(self, now: float) -> None:
         """A component with inputs needs a phase."""
@@ -48,12 +52,11 @@ class _Given(Component):
     def setup(self) -> None:
         controller, plant = (self._member.assembly.set_up(name, None) for name in ("controller", "plant"))
         self.labels = ["given"]
-        for number, port in enumerate(self.given.rows[0]):
+        for number, (port, width) in enumerate(self.given.widths.items()):
             slot = controller.inputs.get(port)
             if slot is None:
                 self.declare(f"value{number}", Output())  # the wiring reports the unknown input
                 continue
-            width = max(len(row[port]) for row in self.given.rows)
             labels = slot.labels if width == slot.size else [str(element + 1) for element in range(width)]
             self.declare(f"value{number}", Output(slot.unit, dtype=slot.port.dtype), labels=labels)
         for port, slot in controller.signals.items():
@@ -67,7 +70,7 @@ class _Given(Component):
 
 def step_controller(
     controller: type[Component] | str,
-    inputs: Mapping[str, ArrayLike] | Sequence[Mapping[str, ArrayLike]],
+    inputs: Mapping[str, ArrayLike] | Iterable[Mapping[str, ArrayLike]],
     parameters: Mapping[str, Any] | None = None,
     *,
     every: str = "1 s",
@@ -83,15 +86,15 @@ def step_controller(
         every: The time between steps.
         seed: The seed of its random numbers.
     """
-    rows = _fill([inputs] if isinstance(inputs, Mapping) else inputs)
+    rows = _fill([inputs] if isinstance(inputs, Mapping) else list(inputs))
     period_ns = parse_duration(every)
     wires = {port: f"given.value{number}" for number, port in enumerate(rows[0])}
-    elements = max((len(values) for row in rows for values in row.values()), default=1)
+    widths = {port: max(len(row[port]) for row in rows) for port in rows[0]}
     components = {
         "controller": {**(parameters or {}), "type": controller, "controls": "plant", "inputs": wires},
         # Inside an object, the values escape the scenario's checks, so that NaN can be tried too.
-        "given": {"type": _Given, "given": SimpleNamespace(rows=rows)},
-        "plant": {"type": _Plant, "elements": elements},
+        "given": {"type": _Given, "given": SimpleNamespace(rows=rows, widths=widths)},
+        "plant": {"type": _Plant, "widths": widths},
     }
     times = {"start": "2024-01-01T00:00:00", "every": every, "duration": format_duration(period_ns * len(rows))}
     try:
@@ -107,25 +110,30 @@ def step_controller(
     return {port: values[0] if isinstance(inputs, Mapping) else np.array(values) for port, values in results.items()}
 
 
-def _fill(steps: Sequence[Mapping[str, ArrayLike]]) -> list[dict[str, _Values]]:
+def _fill(steps: list[Mapping[str, ArrayLike]]) -> list[dict[str, _Values]]:
     """Give every step all of the inputs."""
     if not steps:
         raise InputError("inputs is an empty list; give the values of at least one step")
+    if not all(isinstance(step, Mapping) for step in steps):
+        raise InputError('inputs should be a dict, or a list with one for each step, such as frame.to_dict("records")')
     rows: list[dict[str, _Values]] = []
     for number, step in enumerate(steps, start=1):
         if late := [port for port in step if port not in steps[0]]:
             raise InputError(f"'{late[0]}' is first given in step {number}; give it in the first step too")
-        given = {port: np.atleast_1d(values) for port, values in step.items()}
-        for port, values in given.items():
-            if values.ndim > 1 or not values.size or values.dtype.kind not in "biufc":
-                raise InputError(
-                    f"'{port}' should be a number or a list of numbers; for several steps, give a dict each"
-                )
+        given = {port: _numbers(port, values) for port, values in step.items()}
         rows.append((rows[-1] if rows else {}) | given)
     for port in rows[0]:
         if len(widths := {len(row[port]) for row in rows} - {1}) > 1:
             raise InputError(f"'{port}' has {min(widths)} values in one step and {max(widths)} in another")
     return rows
+
+
+def _numbers(port: str, given: ArrayLike) -> _Values:
+    with suppress(ValueError):
+        values = np.atleast_1d(given)
+        if values.ndim == 1 and values.size and values.dtype.kind in "biufc":
+            return values
+    raise InputError(f"'{port}' should be a number or a list of numbers; for several steps, give a dict each")
 
 
 def check_component(scenario: ScenarioSource, name: str, *, set: Mapping[str, Any] | None = None) -> list[str]:
@@ -138,6 +146,8 @@ def check_component(scenario: ScenarioSource, name: str, *, set: Mapping[str, An
     The other arguments are those of `Simulation`. Returns a line for each check: what held, or why it did not apply.
     """
     __tracebackhide__ = True  # pytest then shows the caller's line
+    if not isinstance(name, str):
+        raise InputError('give the name that the component has in the scenario, as in check_component(path, "control")')
     with tempfile.TemporaryDirectory(prefix="cosim-", ignore_cleanup_errors=True) as scratch:
         check = _Check(scenario, name, set or {}, Path(scratch))
         try:
@@ -178,11 +188,11 @@ class _Check:
             )
         return "determinism: two runs are equal"
 
-    def checkpoints(self) -> str:
+    def checkpoints(self, cuts: Iterable[float] = _CUTS) -> str:
         if reason := self.first.components[self.name].no_checkpoint:
             return f"checkpoints: not checked, as {reason}"
         simulation = self._open("resumed.h5")
-        for share in _CUTS:
+        for share in cuts:
             with simulation:
                 simulation._advance(int(share * simulation.clock.duration_ns) + 1)
             if simulation.status == "complete":
@@ -212,14 +222,14 @@ class _Check:
             raise
         return simulation
 
-    def shape(self) -> list[str]:
+    def shape(self, fewer: bool = True) -> list[str]:
         for key, value in self.first.summary[self.name].items():
             if isinstance(value, list | dict):
                 raise _Broken(f"the summary's '{key}' holds several values; a figure is one number or one text")
         member = self.first._assembly.members[self.name]
         fleet = member.controlled[0] if member.controlled else member
         size = len(fleet.labels or ())
-        counts = [1, size + 2] if size > 1 else [size + 2]
+        counts = [1, size + 2] if fewer and size > 1 else [size + 2]
         return [self._resized(fleet.name, size, count) for count in counts]
 
     def _resized(self, fleet: str, size: int, count: int) -> str:

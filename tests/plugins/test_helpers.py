@@ -158,3 +158,25 @@ def test_a_component_may_say_that_it_cannot_checkpoint():
 def test_an_unknown_component_is_bad_input():
     with pytest.raises(InputError, match="did you mean 'control'"):
         cosim.check_component("ieee13-overvoltage", "contrl")
+
+
+class Cheapest(cosim.Controller):
+    prices = cosim.Input(size="any")
+    p_max_kw = cosim.Input("kW")
+    p_set_kw = cosim.Output("kW")
+
+    def step(self, now):
+        self.p_set_kw = self.p_max_kw * (self.prices.argmin() == now)
+
+
+def test_an_input_with_a_size_of_its_own_does_not_set_the_number_of_devices():
+    steps = ({"prices": [3, 1, 2, 4], "p_max_kw": [7, 11]} for _ in range(2))
+    assert cosim.step_controller(Cheapest, steps)["p_set_kw"].tolist() == [[0, 0], [7, 11]]
+
+
+def test_arguments_of_the_wrong_kind_get_the_fix():
+    for inputs, message in (([1, 2], "a list with one for each step"), ({"prices": [1, [2]]}, "a list of numbers")):
+        with pytest.raises(cosim.InputError, match=message):
+            cosim.step_controller(Cheapest, inputs)
+    with pytest.raises(cosim.InputError, match="the name that the component has"):
+        cosim.check_component("ieee13-overvoltage", Cheapest)
