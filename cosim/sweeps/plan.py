@@ -79,6 +79,8 @@ def _cell(value: Any) -> Any:
 
 def read_axes(vary: Mapping[str, Iterable[Any]], settings: Mapping[str, Any]) -> dict[str, list[Any]]:
     """Check the values to try for each key."""
+    if not isinstance(vary, Mapping):
+        raise InputError('vary should be a dict of lists, as in {"pv.count": [10, 20]}')
     axes = {}
     for key, given in vary.items():
         if isinstance(given, str | Mapping) or not isinstance(given, Iterable) or not (values := plain(list(given))):
@@ -95,7 +97,9 @@ def read_axes(vary: Mapping[str, Iterable[Any]], settings: Mapping[str, Any]) ->
 def choose_seeds(base: Document, count: Any, listed: list[Any] | None) -> list[int]:
     """Return the seeds that every variant runs on."""
     if not isinstance(count, Integral) or not 1 <= int(count) <= MAX_RUNS:
-        raise InputError(f"--seeds should be a whole number from 1 to {MAX_RUNS:,}, not {count!r}")
+        raise InputError(
+            f"--seeds should be a whole number from 1 to {MAX_RUNS:,}, not {count!r}; to list seeds, vary the key seed"
+        )
     if listed is not None and count != 1:
         raise InputError("the seeds are both listed and counted; remove --seeds or --vary seed")
     first = base.data.get("seed", 0)

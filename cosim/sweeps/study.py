@@ -96,8 +96,10 @@ class Study:
 
     def run(self, scheduler: str | None, workers: int | None, advance: Callable[[], None]) -> None:
         """Do the missing runs, calling `advance` after each, and write the results, even if it is cut short."""
-        if workers is not None and (scheduler is not None or workers < 1):
+        if workers is not None and (scheduler is not None or workers < 1 or workers % 1):
             raise InputError("--workers is the size of a local cluster: give 1 or more, and no --scheduler")
+        if not isinstance(scheduler, str | None):
+            raise InputError("scheduler should be an address, such as client.scheduler.address")
         if others := len(self._rows.keys() - {run.key for run in self.runs}):
             logger.warning(
                 f"{others:,} earlier runs in {self._folder} had other settings, files or code; "

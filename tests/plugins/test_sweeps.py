@@ -296,6 +296,19 @@ def test_bad_input_runs_nothing(project, command, arguments, message, here):
     assert not (here / "out/summary.csv").exists()
 
 
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"vary": ["walk.drift=1,2"]}, "a dict of lists"),
+        ({"seeds": [1, 2]}, "vary the key seed"),
+        ({"scheduler": object()}, "should be an address"),
+    ],
+)
+def test_bad_arguments_from_python(project, options, message):
+    with pytest.raises(InputError, match=message):
+        cosim.sweep(project, "out", **options)
+
+
 def test_a_table_that_cannot_be_replaced_loses_no_run(project, cluster, command, here):
     (here / "out/means.csv").mkdir(parents=True)
     (here / "out/runs.jsonl").touch()
