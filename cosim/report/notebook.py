@@ -46,6 +46,8 @@ def plot(recording: Recording, *signals: str, start: object = None, end: object 
     """
     from plotly.subplots import make_subplots
 
+    if not all(isinstance(signal, str) for signal in signals):
+        raise InputError('give each signal as an argument of its own, as in plot("pv.p_kw", "pv.q_kvar")')
     run = Run(recording, start=start, end=end)
     charts = build_charts([run], named_panels([recording], signals), []) if signals else _key_charts(run)
     if not charts:

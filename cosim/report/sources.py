@@ -59,7 +59,8 @@ def named_panels(recordings: list[Recording], patterns: Iterable[str]) -> list[l
         name, _, element = pattern.partition(":")
         found, labels = False, list[str]()
         for recording, own in zip(recordings, chosen, strict=True):
-            for signal in (signal for signal in recording.signals if fnmatchcase(signal, name)):
+            whole = f"{name}.*" if name in recording.components else name
+            for signal in (signal for signal in recording.signals if fnmatchcase(signal, whole)):
                 labels = recording.labels(signal)
                 picked = [element] if element in labels else [label for label in labels if fnmatchcase(label, element)]
                 if not element:

@@ -22,7 +22,6 @@ def show(visit, tmp_path):
 
 
 def settle(page):
-    page.evaluate("new Promise((resolve) => setTimeout(resolve, 50))")
     page.wait_for_selector("body[data-drawn=true]")
 
 
@@ -59,11 +58,13 @@ def test_charts_show_the_data_and_zoom_together(district, show):
         page.mouse.down()
         page.mouse.move(area["x"] + area["width"] / 2, area["y"] + 50, steps=3)
         page.mouse.up()
+        page.wait_for_selector("#zoom-all:enabled")
         settle(page)
         (zoomed,) = ranges(page)
         assert zoomed == pytest.approx((1.5 * 3600, 3 * 3600), abs=90)
         page.mouse.move(area["x"] + area["width"] / 2, area["y"] + 60)
-        assert card(page, "Storage power").locator(".legend b").inner_text() == "30"
+        reading = card(page, "Storage power").locator(".legend b:not(:empty)")
+        assert reading.inner_text() == "30"
         page.click("#zoom-all")
         page.locator("#log button", has_text="11:00:00").first.click()
         settle(page)

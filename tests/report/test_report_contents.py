@@ -285,6 +285,9 @@ def test_a_recording_plots_in_one_call(district, waves):
     assert list(node.x[:-1]) == list(expected.index.tz_localize(None))
     assert figure.layout.xaxis2.title.text == "Time (America/Denver)"
     assert {"All nodes", "From the source"} <= {trace.name for trace in recording.plot().data}
+    assert len(recording.plot("radio").data) == len(recording.plot("radio.*").data) > 1
+    with pytest.raises(cosim.InputError, match="an argument of its own"):
+        recording.plot(["pv.p_kw"])
     autumn = cosim.run(waves("4 h", "1 h", "2024-10-27T00:00:00", names=["<b>a</b>", "b"]))
     assert "CEST throughout" in autumn.plot("wave.level").layout.xaxis.title.text
     assert autumn.plot("wave.level").data[0].name == "level &lt;b&gt;a&lt;/b&gt;"

@@ -8,6 +8,9 @@ function shape(tag, attributes, ...children) {
   return made;
 }
 
+const COMPACT = new Intl.NumberFormat("en-US", { notation: "compact", maximumSignificantDigits: 5 });
+const formatLevel = (value) => (Math.abs(value) >= 1e4 ? COMPACT.format(value).replace("K", "k").replace("B", "G") : formatNumber(value));
+
 // About `count` round numbers between two levels.
 function roundLevels(low, high, count, leastStep) {
   const power = 10 ** Math.floor(Math.log10((high - low) / count));
@@ -65,7 +68,7 @@ class SvgChart extends Chart {
 
     const levels = roundLevels(low, high, 6, chart.log && high - low > 1 ? 1 : 0).flatMap((each) => [
       across(yOf(each), each || chart.log ? "grid" : "axis"),
-      shape("text", { x: left - 5, y: yOf(each) + 4, "text-anchor": "end" }, formatNumber(chart.log ? 10 ** each : each)),
+      shape("text", { x: left - 5, y: yOf(each) + 4, "text-anchor": "end" }, formatLevel(chart.log ? Number((10 ** each).toPrecision(3)) : each)),
     ]);
     const { tickvals, ticktext } = this.timeTicks;
     const times = tickvals.map(xOf).flatMap((x, k) => [
