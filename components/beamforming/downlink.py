@@ -119,7 +119,7 @@ class Relaxation:
     def cheapest(self, prices: Floats) -> Floats | None:
         """The variables that minimise `prices` . the stations' powers, or None if the targets are out of reach."""
         cost = _weights(prices) @ self.power_w
-        solution = self.program.minimize(cost / cost.max())
+        solution = self.program.minimize(cost / np.abs(cost).max())
         return None if solution is None else solution.x
 
     def matrices(self, x: Floats) -> Complexes:

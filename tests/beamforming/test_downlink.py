@@ -66,6 +66,15 @@ def test_high_targets_and_unequal_users_are_not_mistaken_for_infeasible(gaussian
         assert cost(service.beams) == pytest.approx(PRICES @ relaxed.power_w @ relaxed.cheapest(PRICES), rel=1e-4)
 
 
+@pytest.mark.parametrize(("stations", "antennas"), [(1, 1), (1, 2), (2, 1), (1, 3), (3, 1)])
+@pytest.mark.parametrize("error", [0.0, 0.1])
+def test_a_lone_user_gets_the_power_of_the_closed_form_on_any_number_of_antennas(gaussian, stations, antennas, error):
+    h = gaussian(1, stations * antennas)
+    link = replace(link_of(h, error), power_max_w=np.full(stations, 1e4))
+    beams = downlink.serve(link, np.ones(stations), np.random.default_rng(0)).beams
+    assert (np.abs(beams) ** 2).sum() == pytest.approx(0.5 / ((1 - error) * np.linalg.norm(h)) ** 2, rel=1e-5)
+
+
 def test_a_station_at_its_limit_leaves_the_rest_to_the_other(gaussian):
     link = link_of(gaussian(3, 4))
     free = downlink.station_power(serve(link).beams, 2)
