@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
-Indices = NDArray[np.int64]
+Ints = NDArray[np.int64]
+Indices = Ints
 Mask = NDArray[np.bool_]
 Records = NDArray[Any]

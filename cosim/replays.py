@@ -122,9 +122,7 @@ def _rebuild(
     log = original._columns("log")
     rows = zip(log["time"][1], log["kind"][1], log["message"][1], strict=True)
     document.interventions = [(int(time_ns), *_setting(message)) for time_ns, kind, message in rows if kind == "set"]
-    simulation = Simulation.__new__(Simulation)
-    simulation._open(document, output, mode, profile=False, replaying=original if mode != "append" else None)
-    return simulation
+    return Simulation._of(document, output, mode, original if mode != "append" else None)
 
 
 def _setting(message: str) -> tuple[str, Any]:

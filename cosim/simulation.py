@@ -75,10 +75,17 @@ class Simulation:
     ) -> None:
         document = read_document(scenario)
         document.override({**(set or {}), **({} if seed is None else {"seed": seed})})
-        self._open(document, output, "replace" if force else "create", profile)
+        self._open(document, output, "replace" if force else "create", profile, None)
+
+    @classmethod
+    def _of(cls, document: Document, output: PathLike | None, mode: str, replaying: Recording | None = None) -> Self:
+        """Make one from a document that has been read already. The modes are those of `Writer`."""
+        simulation = cls.__new__(cls)
+        simulation._open(document, output, mode, False, replaying)
+        return simulation
 
     def _open(
-        self, document: Document, output: PathLike | None, mode: str, profile: bool, replaying: Recording | None = None
+        self, document: Document, output: PathLike | None, mode: str, profile: bool, replaying: Recording | None
     ) -> None:
         self._assembly = assembly = Assembly(check_scenario(document), replaying)
         self._timeline = assembly.timeline

@@ -174,9 +174,7 @@ class _Check:
         return document
 
     def _open(self, file: str | None, mode: str = "create", document: Document | None = None) -> Simulation:
-        simulation = Simulation.__new__(Simulation)
-        simulation._open(document or self._document(), self.scratch / file if file else None, mode, profile=False)
-        return simulation
+        return Simulation._of(document or self._document(), self.scratch / file if file else None, mode)
 
     def determinism(self) -> str:
         with self._open("second.h5") as second:

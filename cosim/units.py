@@ -35,8 +35,9 @@ def _parse(unit: str) -> Any:
         text = text.replace(symbol, name)
     text = re.sub(_POWER, lambda match: match[1].replace("K", "k") + _SPELLING[match[2].lower()], text)
     text = re.sub(r"(?<=[A-Za-z])([23])\b", r"^\1", text)
+    registry = _registry()
     try:
-        return _registry().Unit(text)
+        return registry.Unit(text)
     except Exception:  # pint's parser raises errors of many types
         raise InputError(f"unknown unit '{unit}'; write it like kW, MWh, kvar, m/s, W/m^2, degC or EUR/MWh") from None
 

@@ -3,6 +3,7 @@ import logging
 import os
 import re
 import shlex
+import signal
 import subprocess
 import sys
 from collections import namedtuple
@@ -20,6 +21,11 @@ settings.load_profile("seeded")
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 BLOCK = re.compile(r"(?:as\s`([\w.]+)`:\n\n)?```(sh|python|toml)\n(.*?)```", re.S)
 Result = namedtuple("Result", "returncode stdout stderr")
+
+
+def pytest_configure():
+    # A test runner in the background ignores Ctrl-C, and the programs that tests start would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _folder(path, what):

@@ -6,7 +6,7 @@ import numpy as np
 
 from cosim import Component, InputError, suggest
 
-from ..radio.arrays import Complexes, Floats, Ints
+from ..arrays import Complexes, Floats, Ints
 from ..radio.channel import FadingChannel
 
 

@@ -9,8 +9,8 @@ from pydantic import Field
 
 from cosim import Component, Input, InputError, Output, PerDevice, State
 
+from ..arrays import Complexes
 from ..devices.fleet import carry_forward
-from ..radio.arrays import Complexes
 from ..radio.channel import NodeName
 from .antennas import check_nodes, flat_channel, matrices, paths, period_rng, positive
 from .cones import adjoint

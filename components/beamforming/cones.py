@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..radio.arrays import Complexes, Floats, Ints
+from ..arrays import Complexes, Floats, Ints
 
 _SMALL = 250  # variables; above this, the supernodal factorisation is the faster one
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..radio.arrays import Complexes, Floats, Ints
+from ..arrays import Complexes, Floats, Ints
 from .cones import Program, adjoint, coordinates, hermitian_basis, square_root
 from .errors import directions, lowest_form
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..planning.arrays import Floats
+from ..arrays import Floats
 from ..planning.bundle import Cuts, descend, minimize
 from ..planning.storage import Storage, storage_constraints
 from ..planning.uncertainty import WorstCase

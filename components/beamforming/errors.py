@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from ..radio.arrays import Complexes, Floats
+from ..arrays import Complexes, Floats
 
 
 def directions(rng: np.random.Generator, shape: tuple[int, ...]) -> Complexes:

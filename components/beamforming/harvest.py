@@ -5,10 +5,11 @@ from typing import Literal
 
 import numpy as np
 
-from ..planning.arrays import Floats, Times
+from ..arrays import Floats
 from ..planning.forecast import Forecast
 from ..planning.sets import polytopes
 from ..planning.uncertainty import Ellipsoid, Polytope
+from ..times import Times
 
 Uncertainty = Literal["worst_case", "ellipsoid", "expected"]
 _SAMPLES = 2000

@@ -8,13 +8,14 @@ from pydantic import Field
 
 from cosim import Component, Controller, Duration, Input, InputError, Output, RunError, State, Table
 
+from ..arrays import Floats
 from ..devices.battery import Battery
-from ..planning.arrays import HOUR, SECOND, Floats, Times
 from ..planning.forecast import Forecast
 from ..planning.meter import BillingMeter
 from ..planning.slots import hour, inside_run
 from ..planning.storage import Storage
 from ..planning.uncertainty import LISTED_SLOTS, WorstCase
+from ..times import HOUR, SECOND, Times
 from .antennas import allowed_error, period_rng
 from .downlink import Downlink, Relaxation, Service, serve
 from .energy import Outlook, Schedule, by_prices, central
@@ -296,7 +297,7 @@ class StationPlanner(Controller):
         if sums["plans"]:
             figures["plans"] = sums["plans"]
             if self.method == "bundle":
-                figures["rounds"] = sums["rounds"] / sums["plans"]
+                figures["rounds_mean"] = sums["rounds"] / sums["plans"]
             if self.compare_central:
                 # Over all plans together, since purchases and sales can bring one plan's cost close to 0.
                 figures["central_gap_share"] = sums["apart"] / max(sums["central"], 1e-9)

@@ -8,8 +8,8 @@ from pydantic import Field
 
 from cosim import Input, InputError, Output, PerDevice
 
+from ..arrays import Complexes, Floats
 from ..devices.fleet import Fleet, carry_forward
-from ..radio.arrays import Complexes, Floats
 from ..radio.channel import NodeName
 from .antennas import check_nodes, flat_channel, matrices, paths, period_rng, positive
 from .downlink import Downlink, sinr, station_power

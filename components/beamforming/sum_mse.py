@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..radio.arrays import Complexes, Floats, Ints
+from ..arrays import Complexes, Floats, Ints
 from .cones import Program, adjoint, coordinates, hermitian_basis, square_root
 from .errors import lowest_form
 

@@ -6,9 +6,9 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
+from ..arrays import Floats, Ints, Mask
 from ..kernels import dot
 from .dispatch import Dispatch, Limits
-from .requests import Flags, Floats, Ints
 from .valley import Exchange
 
 ADMM_ROUNDS = 5_000
@@ -142,7 +142,7 @@ def _fill_places(
     need_kwh: Floats,
     hours: Floats,
     top: float,
-    heard: Flags,
+    heard: Mask,
     levels: Floats,
     power_kw: Floats,
     sums_kw: Floats,

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import njit
 
-from .requests import Floats, Ints
+from ..arrays import Floats, Ints
 
 
 @njit(cache=True)

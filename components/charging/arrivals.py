@@ -9,8 +9,9 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from cosim import Duration, InputError
 
-from .requests import Floats, Ints
-from .visits import HOUR, SECOND, Visits, cut_overlaps
+from ..arrays import Floats, Ints
+from ..times import HOUR, SECOND
+from .visits import Visits, cut_overlaps
 
 if TYPE_CHECKING:
     from cosim import Component

@@ -8,11 +8,13 @@ from pydantic import BeforeValidator, Field
 
 from cosim import Duration, Input, InputError, Output, PerDevice, State, Table
 
+from ..arrays import Floats, Ints
+from ..times import HOUR, SECOND
 from . import port_model as model
 from .arrivals import Poisson, Residential
 from .recorded import RecordedSite, Site
-from .requests import Floats, Ints, Requests
-from .visits import HOUR, SECOND, share_ports
+from .requests import Requests
+from .visits import share_ports
 
 _MET_KWH = 1e-6
 _LEAVES, _PLUGS_IN, _JOINS, _MOVES_ON = range(4)  # the order within an instant; the last two concern the queue

@@ -3,9 +3,9 @@
 import numpy as np
 from numba import njit
 
+from ..arrays import Floats
 from .allocator import allocate
 from .port_model import MAX_KW, MIN_KW, TAPER_KWH, hours_to_full
-from .requests import Floats
 
 BASELINES = ("uncontrolled", "earliest_deadline", "least_laxity", "equal_share")
 

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .requests import Floats, Ints, Requests
+from ..arrays import Floats, Ints
+from .requests import Requests
 
 _LEEWAY = 2e-4  # per unit; without it, a limit that is passed anyway would stop even the cars that hardly touch it
 

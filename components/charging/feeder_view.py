@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..arrays import Floats
 from ..grid import GridDevice
 from .dispatch import Generation, Limits
-from .requests import Floats
 
 if TYPE_CHECKING:
     from ..devices.generator import Generator

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from ..arrays import Floats, Ints, Mask
 from ..kernels import dot
 from .allocator import sort_by
-from .requests import Flags, Floats, Ints, Requests
+from .requests import Requests
 
 _BLOCK = 512  # cars at a time, so that their numbers stay in the first-level cache however large the fleet
 
@@ -204,10 +205,10 @@ def stepped_rounds(
     base_kw: Floats,
     limit_kw: Floats,
     stiffness: float,
-    heard: Flags,
+    heard: Mask,
     steps: Floats,
     enough: float,
-    settled: Flags,
+    settled: Mask,
     plan_kwh: Floats,
 ) -> tuple[int, float]:
     """Randomised block Frank-Wolfe: in round k the cars in `heard[k]` move `steps[k]` of the way to their answer.

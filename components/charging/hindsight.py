@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..arrays import Floats
 from .dispatch import Dispatch
 from .reference import solve_centrally
-from .requests import Floats
 
 
 def compare_with_hindsight(problem: Dispatch, drawn_kwh: Floats) -> tuple[dict[str, float | None], Floats]:

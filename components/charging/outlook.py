@@ -6,8 +6,8 @@ import numpy as np
 
 from cosim import InputError
 
-from .requests import Floats, Ints
-from .visits import HOUR
+from ..arrays import Floats, Ints
+from ..times import HOUR
 
 if TYPE_CHECKING:
     from cosim import Component

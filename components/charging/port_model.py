@@ -3,8 +3,8 @@
 import numpy as np
 from numba import njit
 
+from ..arrays import Floats, Ints
 from .allocator import allocate
-from .requests import Floats, Ints
 
 # Rows of the `ratings` array.
 MAX_KW, MIN_KW, TAPER_KWH = 0, 1, 2

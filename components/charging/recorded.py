@@ -10,10 +10,10 @@ from pydantic import BeforeValidator, Field
 
 from cosim import InputError
 
+from ..arrays import Ints
 from ..devices.origin import origin_ns
 from ..grid import GridDevice
 from .records import SessionFormat, Sessions, read_sessions
-from .requests import Ints
 from .visits import Visits, cut_overlaps, share_ports
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from cosim import RunError
 
+from ..arrays import Floats
 from .dispatch import Dispatch
-from .requests import Floats
 
 
 def solve_centrally(problem: Dispatch, total_kwh: float = np.inf) -> tuple[Floats, Floats]:

@@ -6,7 +6,9 @@ import numpy as np
 
 from cosim import Component, Input, InputError, Output, State, Table
 
+from ..arrays import Floats, Ints, Mask
 from ..devices.generator import Generator
+from ..times import HOUR, SECOND
 from . import feeder_view
 from .admm import Coordinated, coordinate
 from .allocator import allocate
@@ -17,10 +19,9 @@ from .hindsight import compare_with_hindsight
 from .outlook import Outlook
 from .port_model import MIN_KW
 from .reference import solve_centrally
-from .requests import Flags, Floats, Ints, Requests, carry_over
+from .requests import Requests, carry_over
 from .scheduler_settings import SchedulerSettings
 from .valley import Exchange, StepRule, fill_valley, priced_base
-from .visits import HOUR, SECOND
 
 _MOST_HINDSIGHT_CELLS = 30_000_000
 
@@ -251,7 +252,7 @@ class EvScheduler(SchedulerSettings):
             self._tally[key] += amount
 
     def _exchange(self, ports: Ints) -> Exchange | None:
-        def heard(rounds: int) -> Flags:
+        def heard(rounds: int) -> Mask:
             through = np.ones((rounds, len(ports)), np.bool_)
             if self.link is not None:
                 through &= self.link.exchange(self, self._fleet, rounds)[:, ports]

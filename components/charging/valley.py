@@ -6,10 +6,11 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from ..arrays import Floats, Mask
 from .frank_wolfe import Answers, corrective_rounds, fill_greedily, stepped_rounds
-from .requests import Flags, Floats, Requests
+from .requests import Requests
 
-Exchange = Callable[[int], Flags]
+Exchange = Callable[[int], Mask]
 """Given a number of rounds, says which cars get through in each: an array of rounds by cars."""
 
 StepName = Literal["corrective", "line_search", "diminishing", "recursive"]
@@ -117,7 +118,7 @@ class _Draws:
         self._exchange, self._batch = exchange, 2
         self._heard = np.empty((0, count), np.bool_)
 
-    def peek(self, at_most: int) -> Flags:
+    def peek(self, at_most: int) -> Mask:
         if not len(self._heard):
             self._batch = min(2 * self._batch, 64)
             shape = (min(self._batch, at_most), self._heard.shape[1])

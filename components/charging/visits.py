@@ -5,10 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .requests import Flags, Floats, Ints
-
-SECOND = 10**9
-HOUR = 3600 * SECOND
+from ..arrays import Floats, Ints, Mask
 
 
 class Visits(NamedTuple):
@@ -28,7 +25,7 @@ class Visits(NamedTuple):
     def unplaced(cls, arrival_ns: Ints, departure_ns: Ints, stated_ns: Ints, energy_kwh: Floats) -> "Visits":
         return cls(arrival_ns, departure_ns, stated_ns, energy_kwh, np.full(len(arrival_ns), -1), arrival_ns)
 
-    def only(self, rows: Ints | Flags) -> "Visits":
+    def only(self, rows: Ints | Mask) -> "Visits":
         return Visits._make(column[rows] for column in self)
 
     def during(self, duration_ns: int) -> "Visits":

@@ -8,9 +8,9 @@ import numpy as np
 
 from cosim import Input, InputError, Output, PerDevice, State
 
+from ..arrays import Floats
 from .fleet import NANOSECONDS, carry_forward, count_clipping
 from .inverter import Inverter, share_rating
-from .noise import Floats
 from .storage import energy_after, hours_until, inflow_kw, leak_per_hour
 
 # The rows of the table that the kernels read.

@@ -8,8 +8,8 @@ from numba.extending import register_jitable
 
 from cosim import InputError, State
 
+from ..arrays import Floats
 from ..grid.device import GridDevice
-from .noise import Floats
 
 NANOSECONDS = 1_000_000_000
 

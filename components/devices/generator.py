@@ -7,8 +7,8 @@ import numpy as np
 
 from cosim import Input, InputError, PerDevice, State
 
+from ..arrays import Floats
 from .fleet import Fleet, carry_forward, count_clipping
-from .noise import Floats
 
 # The rows of the table that the kernel reads.
 P_MIN, P_MAX, Q_MAX, RAMP, LINEAR_COST, QUADRATIC_COST = range(6)

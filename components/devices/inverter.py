@@ -8,9 +8,9 @@ from numba.extending import register_jitable
 
 from cosim import Duration, Input, Output, PerDevice, State
 
+from ..arrays import Floats
 from ..grid import voltage_rules as rules
 from .fleet import Fleet
-from .noise import Floats
 
 _VOLT_VAR, _VOLT_WATT = np.array(rules.VOLT_VAR_CURVE), np.array(rules.VOLT_WATT_CURVE)
 

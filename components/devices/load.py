@@ -9,9 +9,11 @@ from pydantic import Field
 
 from cosim import Duration, Input, InputError, Output, PerDevice
 
+from ..arrays import Floats
+from ..times import Times
 from .fleet import NANOSECONDS, Fleet, carry_forward, count_clipping
-from .noise import Floats, NoisePath
-from .ticks import TickMeans, TickTable, Times, input_ahead
+from .noise import NoisePath
+from .ticks import TickMeans, TickTable, input_ahead
 
 
 @numba.njit(cache=True)

@@ -2,9 +2,9 @@
 
 import numba
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-Floats = NDArray[np.float64]
+from ..arrays import Floats
 
 KNOTS_PER_CORRELATION_TIME = 32
 # After 40 correlation times the past weighs 4e-18, so a block depends on the one before it and on no earlier one.

@@ -9,9 +9,9 @@ from pydantic import Field
 
 from cosim import Controller, Input, InputError, Output, State
 
+from ..arrays import Floats
 from .battery import CHARGE_KW, DISCHARGE_KW, EMPTY, FULL, Battery
 from .fleet import NANOSECONDS
-from .noise import Floats
 
 
 @numba.njit(cache=True)

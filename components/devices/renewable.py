@@ -5,10 +5,11 @@ import numpy as np
 
 from cosim import InputError, Output
 
+from ..arrays import Floats
+from ..times import Times
 from .fleet import carry_forward, count_clipping
 from .inverter import Inverter, reactive_room, share_rating
-from .noise import Floats
-from .ticks import TickMeans, Times
+from .ticks import TickMeans
 
 
 @numba.njit(cache=True)

@@ -8,9 +8,11 @@ from pydantic import BeforeValidator, Field
 
 from cosim import Duration, InputError, Output
 
+from ..arrays import Floats
+from ..times import SECOND, Times
 from .origin import origin_ns
-from .playback import Floats, Gap, Playback, Times, interval_means
-from .series_sources import SECOND, Rows, SeriesSource, Value
+from .playback import Gap, Playback, interval_means
+from .series_sources import Rows, SeriesSource, Value
 from .ticks import TickTable
 
 _HOUR = 3600 * SECOND

@@ -13,10 +13,9 @@ from pydantic import Field
 
 from cosim import Component, DataFile, Duration, InputError, load, suggest
 
+from ..arrays import Floats
+from ..times import SECOND, Times
 from .file_cache import read_once
-from .playback import Floats, Times
-
-SECOND = 10**9
 
 _OPENING = (
     "timezone",

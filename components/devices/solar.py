@@ -8,11 +8,13 @@ from pydantic import Field
 
 from cosim import Duration, Input, InputError, PerDevice
 
+from ..arrays import Floats
+from ..times import Times
 from .fleet import NANOSECONDS
-from .noise import Floats, NoisePath
+from .noise import NoisePath
 from .renewable import Renewable
 from .solar_model import Site, ac_share, sky, under_clouds
-from .ticks import TickTable, Times, input_ahead
+from .ticks import TickTable, input_ahead
 
 _IRRADIANCE = ("ghi_w_per_m2", "dni_w_per_m2", "dhi_w_per_m2")
 _WEATHER = (*_IRRADIANCE, "temperature_c", "wind_m_per_s")

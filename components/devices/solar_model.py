@@ -7,7 +7,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from .noise import Floats
+from ..arrays import Floats
 
 TEMPERATURE_COEFFICIENT = -0.0037  # per kelvin, of crystalline silicon
 INVERTER_EFFICIENCY = 0.96

@@ -9,9 +9,8 @@ import math
 
 import numpy as np
 from numba.extending import register_jitable
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from ..arrays import Floats
 
 
 def leak_per_hour(self_discharge_per_day: Floats) -> Floats:

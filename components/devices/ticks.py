@@ -5,13 +5,11 @@ from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cosim import Component
 
-from .noise import Floats
-
-Times = NDArray[np.int64]
+from ..arrays import Floats
+from ..times import Times
 
 
 class TickTable:

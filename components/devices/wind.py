@@ -7,10 +7,12 @@ from pydantic import Field
 
 from cosim import Duration, Input, InputError, Output, PerDevice
 
+from ..arrays import Floats
+from ..times import Times
 from .fleet import NANOSECONDS
-from .noise import Floats, NoisePath
+from .noise import NoisePath
 from .renewable import Renewable
-from .ticks import TickMeans, TickTable, Times, input_ahead
+from .ticks import TickMeans, TickTable, input_ahead
 from .wind_model import parametric_curve, turbine_power, weibull_speed
 
 _Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]

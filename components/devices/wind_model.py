@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .noise import Floats, autoregress, correlate, correlation_root
+from ..arrays import Floats
+from .noise import autoregress, correlate, correlation_root
 
 
 def weibull_speed(normal: Floats, mean_m_per_s: ArrayLike, shape: ArrayLike) -> Floats:

@@ -4,15 +4,13 @@ from typing import Annotated
 
 import numpy as np
 from numba import njit
-from numpy.typing import NDArray
 from pydantic import Field
 
 from cosim import Controller, Input, InputError, Output, State
 
+from ..arrays import Floats
 from .device import controlled_inverters
 from .linear import LinearModel
-
-Floats = NDArray[np.float64]
 
 _SUPPLIED_PU = 0.5
 _SOURCE_ERROR_PU = 0.02

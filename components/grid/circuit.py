@@ -1,11 +1,12 @@
 """A network as a control room knows it: its admittances and its sources, without its loads."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .network import Complexes, Indices, Mask
+from ..arrays import Complexes, Floats, Indices, Mask, Records
 from .readings import sending_conductors
 from .solver import Solver
 
@@ -54,3 +55,15 @@ def circuit_of(solver: Solver) -> Circuit:
         source_v=phasors[fed],
         energized=solver.energized[:-1].copy(),
     )
+
+
+def voltages_across(devices: Records) -> Callable[[Complexes], Floats]:
+    """From node voltages to each device's: the mean over its branches, as a share of their rated voltage."""
+    owners, ends = devices["owner"].copy(), np.array([devices["high"], devices["low"]])
+    shares = 1 / (devices["rated"] * np.bincount(owners)[owners])
+
+    def across(v: Complexes) -> Floats:
+        high, low = np.append(v, 0.0)[ends]  # the last node is the ground
+        return np.asarray(np.bincount(owners, abs(high - low) * shares), float)
+
+    return across

@@ -7,7 +7,8 @@ import numpy as np
 
 from cosim import suggest
 
-from .network import CONSUMER, DEVICE, Mask, ModelError, Network, Records, load_records
+from ..arrays import Mask, Records
+from .network import CONSUMER, DEVICE, ModelError, Network, load_records
 from .solver import Passive, Solver
 
 Pairs = list[tuple[int, int]]

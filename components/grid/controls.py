@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Complexes, Indices, Records
 from ..kernels import compiled
-from .network import CapacitorControl, Complexes, Indices, Records, Regulator, Sensor
+from .network import CapacitorControl, Regulator, Sensor
 from .power_flow import conductor_current
 from .solver import Solver
 

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Complexes
 from .dss_reader import DssCircuit
-from .network import CapacitorControl, Complexes, ModelError, Network, Regulator, Sensor, Setting, Stepper
+from .network import CapacitorControl, ModelError, Network, Regulator, Sensor, Setting, Stepper
 
 
 def winding_of(circuit: DssCircuit, network: Network) -> dict[str, tuple[int, float, float]]:

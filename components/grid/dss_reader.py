@@ -10,20 +10,16 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Complexes, Floats, Indices, Mask, Records
 from .dss_script import Script
 from .network import (
     CONSUMER,
     EXPONENTIAL,
     POLYNOMIAL,
     PRODUCER,
-    Complexes,
     Element,
-    Floats,
-    Indices,
-    Mask,
     ModelError,
     Network,
-    Records,
     Source,
     load_records,
     some_of,

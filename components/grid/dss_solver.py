@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from ..arrays import Complexes, Mask, Records
 from .dss_controls import read_capacitors, read_regulators, set_steps, set_tap, winding_of
 from .dss_reader import PROTECTION, DssCircuit, read_elements, read_loads, read_nodes, solve_snapshot
 from .dss_script import UNSETTLED, Script, new_context, rebuilt, release
 from .dss_shapes import with_shapes
-from .network import DEVICE, Complexes, Mask, ModelError, Network, Records
+from .network import DEVICE, ModelError, Network
 from .power_flow import GENERATION_KW, LOAD_KW, LOSS_KW, SOURCE_KVAR, SOURCE_KW, UNSERVED_KW
 from .solver import Model, Solver
 from .topology import energized_nodes

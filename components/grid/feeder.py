@@ -1,7 +1,7 @@
 """The `feeder` component."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -11,13 +11,14 @@ from pydantic import Field
 
 from cosim import Component, Input, InputError, Output, RunError, State
 
+from ..arrays import Complexes, Floats, Indices, Records
 from . import readings
-from .circuit import Circuit, circuit_of
+from .circuit import Circuit, circuit_of, voltages_across
 from .connections import join_fleets, open_conductors, places_on, tap_positions
 from .device import GridDevice
 from .linear import LinearModel, linearise
 from .models import is_file, load_model, remarks
-from .network import Complexes, Floats, Indices, ModelError, Records
+from .network import ModelError
 from .newton import Newton, suits_newton
 from .operation import Operation, set_switches
 from .radial import RadialModel, radial_tree
@@ -354,6 +355,10 @@ class Feeder(Component):
         """The complex node voltages of the last solve, in pu."""
         v = self._operation.solver.v[:-1]
         return v.copy() if self.converged[0] else np.full_like(v, np.nan)
+
+    def device_voltages(self, devices: Sequence[GridDevice]) -> Callable[[Complexes], Floats]:
+        """A function from node voltages, such as estimated ones, to the `v_pu` of these fleets' devices."""
+        return voltages_across(self._records(devices))
 
     def circuit(self) -> Circuit:
         """The admittances and sources. In a run it is the same object until a tap or a switch moves."""

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .network import Floats, Mask, ModelError, Records
+from ..arrays import Floats, Mask, Records
+from .network import ModelError
 from .readings import watched_nodes
 from .solver import Passive, Solver
 

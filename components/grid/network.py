@@ -8,16 +8,11 @@ Ground is the node after the last one. A `Network` is shared by every run in the
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Complexes = NDArray[np.complex128]
-Indices = NDArray[np.int64]
-Mask = NDArray[np.bool_]
-Records = NDArray[Any]
+from ..arrays import Complexes, Floats, Indices, Mask, Records
 
 # How a load depends on its voltage, numbered as OpenDSS numbers its load models.
 POWER, IMPEDANCE, MOTOR, EXPONENTIAL, CURRENT, FIXED_KVAR, FIXED_REACTANCE, POLYNOMIAL = range(1, 9)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .network import CONSUMER, POWER, PRODUCER, Complexes, Mask, Network, Records
+from ..arrays import Complexes, Mask, Records
+from .network import CONSUMER, POWER, PRODUCER, Network
 from .power_flow import GENERATION_KW, LOAD_KW, LOSS_KW, SOURCE_KVAR, SOURCE_KW, UNSERVED_KW
 from .solver import Solver
 

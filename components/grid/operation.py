@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Floats, Records
 from . import readings
 from .connections import find_switch, open_conductors
 from .controls import Controls
-from .network import Floats, Records
 from .solver import Solver
 
 

@@ -12,14 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Complexes, Floats, Indices
 from .network import (
     CONSUMER,
     POLYNOMIAL,
     PRODUCER,
-    Complexes,
     Element,
-    Floats,
-    Indices,
     ModelError,
     Network,
     Regulator,

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .network import CONSUMER, DEVICE, PRODUCER, Complexes, ModelError, Network, Records
+from ..arrays import Complexes, Records
+from .network import CONSUMER, DEVICE, PRODUCER, ModelError, Network
 from .pandapower_files import Controller
 from .pandapower_reader import ENDS, SCALED, SWITCHED, Reader, phase_powers
 from .power_flow import GENERATION_KW, LOAD_KW, LOSS_KW, SOURCE_KVAR, SOURCE_KW, UNSERVED_KW, load_power

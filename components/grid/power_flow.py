@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Complexes, Floats, Indices, Records
 from ..kernels import add_product, compiled
 from .network import (
     CONSUMER,
@@ -26,10 +27,6 @@ from .network import (
     POLYNOMIAL,
     POWER,
     PRODUCER,
-    Complexes,
-    Floats,
-    Indices,
-    Records,
 )
 from .sparse_lu import substitute
 

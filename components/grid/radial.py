@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .network import Complexes, Floats, Indices, Mask, ModelError, Records
+from ..arrays import Complexes, Floats, Indices, Mask, Records
+from .network import ModelError
 from .readings import watched_nodes
 from .solver import Passive, Solver
 

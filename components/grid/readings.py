@@ -6,8 +6,9 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from ..arrays import Complexes, Floats, Indices, Mask, Records
 from ..kernels import add_product, compiled
-from .network import Complexes, Floats, Indices, Mask, Network, Records
+from .network import Network
 from .power_flow import GENERATION_KW, LOAD_KW, LOSS_KW, SOURCE_KW, UNSERVED_KW, conductor_current
 from .solver import Solver
 

@@ -4,7 +4,8 @@ from datetime import datetime
 
 import numpy as np
 
-from .network import CONSUMER, Floats, Network, Shape
+from ..arrays import Floats
+from .network import CONSUMER, Network, Shape
 
 
 def shape_hour(local: datetime, kind: str) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Complexes, Floats, Indices, Mask, Records
 from .network import (
     CONSUMER,
     CURRENT,
@@ -16,12 +17,7 @@ from .network import (
     IMPEDANCE,
     MOTOR,
     POLYNOMIAL,
-    Complexes,
-    Floats,
-    Indices,
-    Mask,
     Network,
-    Records,
 )
 from .power_flow import DRAW, PIVOT, balance, iterate
 from .sparse_lu import factorise, substitute

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays import Complexes, Indices, Mask, Records
 from ..kernels import add_product, compiled
-from .network import Complexes, Indices, Mask, Records
 
 UPDATE = np.dtype([("row", "u4"), ("column", "u4"), ("value", "c16")], align=True)
 

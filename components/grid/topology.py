@@ -6,7 +6,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from .network import Complexes, Floats, Indices, Mask, Network
+from ..arrays import Complexes, Floats, Indices, Mask
+from .network import Network
 from .power_flow import SPAN
 from .sparse_lu import analyse, elimination_order
 

@@ -8,9 +8,9 @@ from pydantic import Field
 
 from cosim import Controller, Duration, Input, InputError, Output, PerDevice, State
 
+from ..arrays import Floats
 from . import voltage_rules as rules
 from .device import controlled_inverters
-from .voltage_rules import Floats
 
 _Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 _Curve = list[tuple[float, float]]

@@ -15,7 +15,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from ..arrays import Floats
 
 LONGEST_RESTART = 200
 NEGLIGIBLE = 1e-4  # the share of the largest sensitivity below which a direction is taken to move no voltage

@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from .arrays import Floats, Indices, compiled
+from ..arrays import Floats, Indices
+from ..kernels import compiled
 
 
 @compiled

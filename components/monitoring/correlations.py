@@ -8,7 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
-from .arrays import Floats, Mask
+from ..arrays import Floats, Mask
 
 RADIUS = 3.0
 _VARIANCES = np.linspace(0.5, 5.0, 10)

@@ -8,8 +8,8 @@ import numpy as np
 
 from cosim import Input, InputError, Output, State
 
+from ..arrays import Complexes, Floats, Indices
 from ..grid import GridDevice
-from .arrays import Complexes, Floats, Indices
 from .fitting import gauss_newton, prox_linear, undetermined
 from .measurement import MeasurementModel, phasors, state_error
 from .meters import Share
@@ -81,11 +81,9 @@ class StateEstimator(MeterReader):
             raise InputError("names a fleet twice", key="devices")
         fleets = [self.component(name, GridDevice, key="devices") for name in names]
         try:
-            records = self.network._records(fleets)
+            self._across = self.network.device_voltages(fleets)
         except InputError as error:
             raise InputError(*error.problems, key="devices") from None
-        self._owners, self._ends = records["owner"].copy(), np.array([records["high"], records["low"]])
-        self._shares = 1 / (records["rated"] * np.bincount(self._owners)[self._owners])
         if fleets:  # labelled like the ports of a controller of these fleets
             labels = [f"{each.name}:" * (len(fleets) > 1) + label for each in fleets for label in each.labels]
             self.declare("device_v_pu", labels=labels)
@@ -136,8 +134,7 @@ class StateEstimator(MeterReader):
         self.last, self.valid = rectangular(v), 1.0
         self.v_pu, self.angle_deg = abs(v), np.angle(v, deg=True)
         if self.devices:
-            high, low = np.append(v, 0.0)[self._ends]  # the last node is the ground
-            self.device_v_pu = np.bincount(self._owners, abs(high - low) * self._shares)
+            self.device_v_pu = self._across(v)
         self.residual = _mean_misfit(model, read, weights, v)
         if self._method == "net" and self.residual[0] > _SUSPECT:
             self.notice(

@@ -6,7 +6,7 @@ import numpy as np
 
 from cosim import InputError, Recording, suggest
 
-from .arrays import Floats
+from ..arrays import Floats
 from .measurement import phasors
 from .networks import rectangular
 from .weights import reading_names

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from .arrays import Complexes, Floats, Indices
+from ..arrays import Complexes, Floats, Indices
 from .banded import multiply, proximal_step, substitute, triangulate
 from .measurement import MeasurementModel
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Floats
+from ..arrays import Floats
 from .networks import Arrays, deep_rnn, prox_linear_net
 
 Pairs = tuple[Floats, Floats]

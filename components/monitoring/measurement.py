@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .arrays import Complexes, Floats, Indices, compiled
+from ..arrays import Complexes, Floats, Indices
+from ..kernels import compiled
 
 if TYPE_CHECKING:
     from ..grid import Circuit

@@ -8,8 +8,8 @@ from pydantic import BeforeValidator, Field
 
 from cosim import Component, InputError, Output, State, suggest
 
+from ..arrays import Floats, Indices
 from ..grid import Feeder
-from .arrays import Floats, Indices
 from .measurement import PORTS, MeasurementModel
 from .weights import signature_of
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Complexes, Floats
+from ..arrays import Complexes, Floats
 
 Arrays = Mapping[str, Any]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from cosim import Panel, Recording
 
-from .arrays import Floats
+from ..arrays import Floats
 
 
 def panels(recording: Recording) -> Iterator[Panel]:

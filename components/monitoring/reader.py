@@ -7,8 +7,8 @@ from pydantic import Field
 
 from cosim import Component, Duration, Input
 
+from ..arrays import Floats, Indices
 from ..grid import Feeder
-from .arrays import Floats, Indices
 from .measurement import PORTS
 from .meters import Meters
 

@@ -9,8 +9,8 @@ from pydantic import Field
 
 from cosim import InputError, Output, State, Table
 
+from ..arrays import Floats, Mask
 from . import correlations
-from .arrays import Floats, Mask
 from .reader import MeterReader
 
 _THRESHOLDS = {"regression": 0.035, "kernel": 0.5, "partial_correlation": 0.3, "concentration": 0.05}

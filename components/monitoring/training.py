@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from cosim import InputError
 
-from .arrays import Floats, Mask
+from ..arrays import Floats, Mask
 from .examples import Examples
 from .learning import Pairs, Schedule, fit_net, fit_rnn, fit_var, mean_error, on_rows
 from .networks import FORECASTS, prox_linear_net

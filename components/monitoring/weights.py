@@ -14,7 +14,7 @@ import numpy as np
 
 from cosim import Component, InputError
 
-from .arrays import Floats
+from ..arrays import Floats
 from .networks import FORECASTS, prox_linear_net
 
 if TYPE_CHECKING:

@@ -10,8 +10,9 @@ from pydantic import Field
 
 from cosim import Duration, Input, InputError, PerDevice, State
 
+from ..arrays import Floats, Mask
 from ..devices.fleet import Fleet, carry_forward, count_clipping
-from .arrays import HOUR, SECOND, Flags, Floats, Times
+from ..times import HOUR, SECOND, Times
 from .flexible import Flexible, Jobs, Runs
 from .slots import ahead
 from .windows import DAY_S, Draw, Finite, TimeOfDay, Windows, drawn
@@ -174,7 +175,7 @@ class Appliances(Fleet):
             if getattr(self, key) is None:
                 raise InputError(f'missing; kind = "{self.kind}" needs it', key=key)
 
-    def _refuse(self, key: str, faulty: Flags, message: str) -> None:
+    def _refuse(self, key: str, faulty: Mask, message: str) -> None:
         if faulty.any():
             others = f" and {faulty.sum() - 1} more" * int(faulty.sum() > 1)
             raise InputError(f"{message}, for appliance {self.labels[faulty.argmax()]}{others}", key=key)
@@ -266,7 +267,7 @@ class Appliances(Fleet):
             least=low if self.interruptible else None,
         ).merged()
 
-    def _starts(self, edges: Times, end: int, opens: Times, closes: Times, left: Floats) -> dict[str, Floats | Flags]:
+    def _starts(self, edges: Times, end: int, opens: Times, closes: Times, left: Floats) -> dict[str, Floats | Mask]:
         hours = (edges - edges[0]) / HOUR
         active, length = edges[:-1] < end, round(self._curve[0, -1] * HOUR)
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Floats
+from ..arrays import Floats
 
 Oracle = Callable[[Floats], tuple[ArrayLike, ArrayLike]]
 """Given x, returns each term's value and a subgradient of each, as terms x len(x). One term needs no outer axis."""

@@ -9,8 +9,8 @@ import numpy as np
 
 from cosim import InputError
 
+from ..times import SECOND, Times
 from .appliances import Appliances
-from .arrays import SECOND, Times
 from .on_off import MOST_SWITCHES
 from .portfolio import Portfolio
 from .problem import Plan, Problem

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..arrays import Floats
 from ..devices.load import Load
 from ..devices.renewable import Renewable
-from .arrays import Floats
 from .flexible import Batteries, Jobs
 from .portfolio import Outlook, Portfolio
 from .problem import Plan

@@ -9,10 +9,10 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from cosim import Component, Input, InputError, Output, State, suggest
 
+from ..arrays import Indices
 from ..devices.fleet import carry_forward
 from ..grid import GridDevice
 from ..grid.network import ModelError
-from .arrays import Indices
 from .dc_model import DcModel, from_lines, from_pandapower
 
 _TOTALS = ("cost", "produced_kwh", "shortfall_kwh", "surplus_kwh", "overloaded_minutes")

@@ -11,8 +11,8 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from ..arrays import Floats, Indices, Mask
 from ..devices.storage import storage_coefficients
-from .arrays import Flags, Floats, Indices
 from .storage import Storage
 
 
@@ -128,7 +128,7 @@ class Runs(Flexible):
     """
 
     shapes: Floats
-    allowed: Flags
+    allowed: Mask
     running: Floats
     per_row = ("allowed", "running")
 
@@ -162,7 +162,7 @@ class Batteries(Flexible):
     table: Floats
     initial_kwh: Floats
     floor_kwh: Floats
-    allowed: Flags
+    allowed: Mask
     hours: float
     discharge_max_share: float = 1.0
     per_row = ("table", "initial_kwh", "floor_kwh", "allowed")
@@ -175,7 +175,7 @@ class Batteries(Flexible):
         storage: Storage,
         initial_kwh: Floats,
         floor_kwh: Floats,
-        usable: Flags,
+        usable: Mask,
         hours: float,
         discharge_max_share: float = 1.0,
     ) -> Batteries:
@@ -221,11 +221,11 @@ class Batteries(Flexible):
             levels[:, slot] = level = kept * level + np.where(p > 0.0, gained, spent) * p
         return levels
 
-    def wasting(self, decision: Floats) -> Flags:
+    def wasting(self, decision: Floats) -> Mask:
         """Where a battery is to charge and discharge at once, if it overflows without that waste."""
         full = self.storage.full_kwh[:, None]
         overflows = (self.energy(self.power(decision)) > full * (1.0 + 1e-4)).any(axis=1, keepdims=True)
-        both: Flags = overflows & (np.minimum(*np.hsplit(decision, 2)) > 1e-6 * full / self.hours)
+        both: Mask = overflows & (np.minimum(*np.hsplit(decision, 2)) > 1e-6 * full / self.hours)
         return both
 
     def one_way(self, decision: Floats) -> Batteries:

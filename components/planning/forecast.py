@@ -9,6 +9,7 @@ from pydantic import Field
 
 from cosim import Component, Duration, Input, InputError, PerDevice, unit_conversion
 
+from ..arrays import Floats
 from ..devices.load import Load
 from ..devices.playback import interval_means
 from ..devices.renewable import Renewable
@@ -16,7 +17,7 @@ from ..devices.series import Series
 from ..devices.wind import WindFarm
 from ..devices.wind_model import sample_wind
 from ..grid import GridDevice
-from .arrays import HOUR, SECOND, Floats, Times
+from ..times import HOUR, SECOND, Times
 from .sampling import LEAST_ORIGINS, analogues, bounded_analogues, wandering
 from .slots import ahead, by_slot, hour, inside_run, padded
 

@@ -9,9 +9,10 @@ from pydantic import Field
 
 from cosim import Component, Input, InputError, Output, State
 
+from ..arrays import Floats, Indices
 from ..devices.fleet import carry_forward
 from ..grid import GridDevice
-from .arrays import Floats, Indices, Times
+from ..times import Times
 from .problem import Tariff
 from .slots import ahead
 

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Floats, Indices
+from ..arrays import Floats, Indices
 from .flexible import Batteries, Flexible, Jobs, Runs
 from .problem import Problem
 from .storage import Storage, storage_constraints

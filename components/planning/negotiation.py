@@ -12,13 +12,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .arrays import Flags, Floats
+from ..arrays import Floats, Mask
 from .bundle import Cuts, descend, minimize
 from .flexible import Flexible
 from .problem import Plan, Problem
 from .solver import InfeasibleError, Solver
 
-Exchange = Callable[[Flexible, int], Flags]
+Exchange = Callable[[Flexible, int], Mask]
 """Given a fleet and a number of rounds, says which of its devices get through in each, as rounds x devices."""
 
 _CHECK_EVERY = 25

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numba
 import numpy as np
 
-from .arrays import Flags, Floats
+from ..arrays import Floats, Mask
 from .bundle import descend
 from .flexible import Flexible, Jobs
 from .problem import Plan, Problem
@@ -22,7 +22,7 @@ def switches(fleet: Flexible) -> bool:
     return isinstance(fleet, Jobs) and fleet.least is not None
 
 
-def held_to(jobs: Jobs, on: Flags) -> Jobs:
+def held_to(jobs: Jobs, on: Mask) -> Jobs:
     """The convex jobs that remain once it is settled when each is on, after mending a pattern that cannot work.
 
     A job that cannot reach its energy is switched on in more slots, and one that would pass it is switched off in
@@ -41,9 +41,9 @@ def held_to(jobs: Jobs, on: Flags) -> Jobs:
     return replace(jobs, low=jobs.least * on, high=jobs.high * on, need=need, least=None)
 
 
-def _carried(shares: Floats, offset: Floats | float) -> Flags:
+def _carried(shares: Floats, offset: Floats | float) -> Mask:
     """Round shares along each row, carrying the remainder on, so that the row's sum changes by less than one."""
-    on: Flags = np.diff(np.floor(np.cumsum(shares, axis=1) + offset), axis=1, prepend=0.0) > 0.0
+    on: Mask = np.diff(np.floor(np.cumsum(shares, axis=1) + offset), axis=1, prepend=0.0) > 0.0
     return on
 
 
@@ -57,7 +57,7 @@ def rounded(jobs: Jobs, power: Floats) -> Jobs:
 
 
 @numba.njit(cache=True)
-def cheapest_slots(table: Floats, tariff: Floats, square: float, power: Floats, on: Flags) -> float:
+def cheapest_slots(table: Floats, tariff: Floats, square: float, power: Floats, on: Mask) -> float:
     """Minimise each slot's cost over all on-off patterns, and return the sum.
 
     `table` holds, as jobs x slots: the least power when off (0, or a limit for a job that cannot switch), the least
@@ -124,7 +124,7 @@ def by_lagrangian(solver: Solver, problem: Problem, *, tolerance: float, rounds:
     need = np.concatenate([np.full(len(fleet.node), np.nan) if fleet.need is None else fleet.need for fleet in fleets])
     priced = ~np.isnan(need)
     other = np.array([problem.fixed[0] - supply.samples[0, 0], tariff.buy[0], tariff.sell[0]])
-    patterns: list[Flags] = []
+    patterns: list[Mask] = []
 
     def negated_dual(multipliers: Floats) -> tuple[float, Floats]:
         linear = -value - 2.0 * weight * wanted
@@ -146,7 +146,7 @@ def by_lagrangian(solver: Solver, problem: Problem, *, tolerance: float, rounds:
     bound, ends = trace[-1][2], np.cumsum([len(fleet.node) for fleet in fleets])[:-1]
     tried: dict[bytes, Plan | None] = {}
 
-    def complete(on: Flags) -> Plan | None:
+    def complete(on: Mask) -> Plan | None:
         if on.tobytes() not in tried:
             parts = zip(fleets, np.split(on, ends), strict=True)
             held: list[Flexible] = [held_to(fleet, part) if switches(fleet) else fleet for fleet, part in parts]
@@ -156,7 +156,7 @@ def by_lagrangian(solver: Solver, problem: Problem, *, tolerance: float, rounds:
                 tried[on.tobytes()] = None
         return tried[on.tobytes()]
 
-    def objective(on: Flags) -> float:
+    def objective(on: Mask) -> float:
         plan = complete(on)
         return np.inf if plan is None else plan.objective
 

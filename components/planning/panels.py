@@ -9,7 +9,7 @@ import numpy as np
 
 from cosim import Panel, Recording
 
-from .arrays import Floats
+from ..arrays import Floats
 
 _COLORS = ("#2563eb", "#ea580c", "#16a34a", "#9333ea", "#0891b2", "#ca8a04", "#db2777", "#64748b")
 _COSTS = {"planned_cost": "Planned", "sampled_cost_mean": "Mean of fresh samples", "realized_cost": "Realised"}
@@ -103,4 +103,4 @@ def _convergence(recording: Recording, name: str) -> Iterator[Panel]:
         best = own["objective"] if bounded or known.empty else known.max()
         distance = np.abs(trace["lower_bound" if bounded else "objective"] - best) / max(abs(best), 1e-12)
         panel.line(trace["round"], np.maximum(distance, 1e-10), variant or recording.facts[name]["method"])
-    yield panel.headline("Rounds", "rounds")
+    yield panel.headline("Rounds", "rounds_mean")

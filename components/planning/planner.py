@@ -10,8 +10,9 @@ import numpy as np
 
 from cosim import Component, Input, InputError, Output, RunError, State, Table
 
+from ..arrays import Floats, Mask
+from ..times import SECOND, Times
 from . import checks, commands, scores
-from .arrays import SECOND, Flags, Floats, Times
 from .dc_network import DcNetwork
 from .flexible import Flexible
 from .methods import followable, solver_for
@@ -152,7 +153,7 @@ class Planner(PlannerSettings):
         (self.log if self.fallbacks else self.notice)(f"plan from {hour(self, self.clock.now_ns)}: {message}")
         self.fallbacks += 1
 
-    def _exchange(self, flexible: Flexible, rounds: int) -> Flags:
+    def _exchange(self, flexible: Flexible, rounds: int) -> Mask:
         assert self.link is not None
         return self.link.exchange(self, next(each for each in self.controlled if each.name == flexible.name), rounds)
 

@@ -10,13 +10,14 @@ import numpy as np
 
 from cosim import Component, InputError
 
+from ..arrays import Floats, Indices, Mask
 from ..devices.battery import Battery
 from ..devices.generator import Generator
 from ..devices.load import Load
 from ..devices.renewable import Renewable
 from ..grid import GridDevice
+from ..times import HOUR, SECOND, Times
 from .appliances import Appliances
-from .arrays import HOUR, SECOND, Flags, Floats, Indices, Times
 from .dc_model import Generators
 from .dc_network import DcNetwork
 from .flexible import Batteries, Flexible
@@ -197,7 +198,7 @@ class Portfolio:
             previous,
         )
 
-    def _flexible(self, edges: Times, active: Flags) -> Iterator[Flexible]:
+    def _flexible(self, edges: Times, active: Mask) -> Iterator[Flexible]:
         planner = self.planner
         for fleet in self.flexible:
             if isinstance(fleet, Appliances):
@@ -207,7 +208,7 @@ class Portfolio:
             else:
                 yield self._batteries(fleet, edges, active)
 
-    def _batteries(self, fleet: Battery, edges: Times, active: Flags) -> Batteries:
+    def _batteries(self, fleet: Battery, edges: Times, active: Mask) -> Batteries:
         planner, storage, wanted = self.planner, Storage.of(fleet), self.planner.soc_final_min
         final = fleet.initial_kwh() if wanted is None else wanted * fleet.each("capacity_kwh")
         # Where the run ends inside a slot, the energy at its end lies between those at the slot's edges.

@@ -16,7 +16,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from .arrays import Flags, Floats, Indices
+from ..arrays import Floats, Indices, Mask
 from .dc_model import DcModel, Generators
 from .flexible import Flexible, Jobs
 from .uncertainty import WorstCase, trade_cost
@@ -126,7 +126,7 @@ class Problem:
     """
 
     hours: float
-    active: Flags
+    active: Mask
     fixed: Floats
     generators: Generators
     flexible: list[Flexible]

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from .arrays import Flags, Floats
+from ..arrays import Floats, Mask
 from .flexible import Runs
 from .problem import Plan, Problem
 
 _GRID = 400
 
 
-def _onto_starts(points: Floats, allowed: Flags) -> Floats:
+def _onto_starts(points: Floats, allowed: Mask) -> Floats:
     """Project each row onto the shares that sum to one over its allowed slots."""
     if not allowed.any():
         return np.zeros(points.shape)

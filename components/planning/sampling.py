@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..arrays import Floats
 from ..devices.noise import autoregress, correlate
-from .arrays import Floats
 
 LEAST_ORIGINS = 5
 

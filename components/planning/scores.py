@@ -8,7 +8,8 @@ import numpy as np
 
 from cosim import InputError
 
-from .arrays import HOUR, Floats, Times
+from ..arrays import Floats
+from ..times import HOUR, Times
 from .portfolio import CHECKING, Outlook, Portfolio
 from .problem import Plan
 
@@ -109,7 +110,7 @@ def figures(scores: Scores) -> dict[str, float]:
         found |= {key: scores.get(key, np.nan) / plans for key in ("sampled_risk", "realized_risk")}
         found["samples"] = int(scores["samples"])
     if "gap" in scores:
-        found["rounds"] = scores.get("rounds", np.nan) / plans
+        found["rounds_mean"] = scores.get("rounds", np.nan) / plans
         found["gap"] = float(np.maximum(scores["gap"], 0.0))
         if scores.get("whole_plans") == plans:
             found["lower_bound"] = scores["lower_bound"]

@@ -6,7 +6,8 @@ import numpy as np
 
 from cosim import InputError
 
-from .arrays import HOUR, Floats, Times
+from ..arrays import Floats
+from ..times import HOUR, Times
 from .forecast import Forecast
 from .slots import hour
 from .uncertainty import Polytope

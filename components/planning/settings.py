@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from cosim import Controller, Duration
 
-from .arrays import SECOND
+from ..times import SECOND
 from .methods import Method
 
 Uncertainty = Literal["expected", "average", "cvar", "worst_case", "scenario", "quantile", "ignore"]

@@ -6,7 +6,8 @@ import numpy as np
 
 from cosim import Component
 
-from .arrays import Floats, Times
+from ..arrays import Floats
+from ..times import Times
 
 
 def inside_run(owner: Component, edges: Times) -> Times:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays import Floats
+from ..arrays import Floats
 from .flexible import Batteries, Flexible, Jobs, Runs
 from .model import Model, Role, SolverError, shape_of
 from .problem import Plan, Problem

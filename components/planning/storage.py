@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Floats
 from ..devices.battery import Battery
 from ..devices.storage import storage_coefficients
-from .arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Floats
+from ..arrays import Floats
 
 LISTED_SLOTS = 12  # above this, a mixed-integer program is quicker than 2^slots candidates
 ELLIPSOID_SLOTS = 18

@@ -12,7 +12,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 
 from cosim import Component, InputError
 
-from .arrays import SECOND, Floats, Times
+from ..arrays import Floats
+from ..times import SECOND, Times
 
 DAY_S = 86_400
 T = TypeVar("T")

@@ -15,7 +15,7 @@ import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 
-from .arrays import Floats, Ints
+from ..arrays import Floats, Ints
 
 SEEDS = 10
 """How many of the links that do best alone are each tried as the first to transmit."""

@@ -11,9 +11,9 @@ from collections.abc import Callable
 import numpy as np
 from numba import njit
 
+from ..arrays import Floats
 from ..kernels import dot
 from .allocation import interference, objective
-from .arrays import Floats
 
 Round = Callable[[Floats, Floats, Floats, Floats, Floats, int], None]
 

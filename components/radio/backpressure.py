@@ -6,7 +6,7 @@ It needs no design and learns nothing: the queues themselves, times a constant, 
 import numpy as np
 from numba import njit
 
-from .arrays import Floats, Ints
+from ..arrays import Floats, Ints
 from .dual import Demand, Plan, flow_rate, learn_power_prices
 from .mesh import Mesh, transmit
 

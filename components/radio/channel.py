@@ -10,8 +10,8 @@ from pydantic import BeforeValidator, Field
 
 from cosim import Component, Input, InputError, Output, PerDevice, RunError, State
 
+from ..arrays import Complexes, Floats, Ints
 from . import fading
-from .arrays import Complexes, Floats, Ints
 from .geometry import Pair, channel_pairs, named_positions, reversed_earlier
 
 NodeName = Annotated[str, BeforeValidator(lambda name: str(name) if type(name) is int else name)]

@@ -8,8 +8,8 @@ from pydantic import Field
 
 from cosim import Controller, Input, InputError, Output, State
 
+from ..arrays import Floats
 from . import backpressure, dual
-from .arrays import Floats
 from .channel import FadingChannel
 from .mesh import hop_counts
 from .network import RadioNetwork

@@ -18,9 +18,9 @@ import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 
+from ..arrays import Floats, Ints
 from .allocation import greedy
 from .approximations import affine_round, condensation_round, high_sinr, scale_round, successive
-from .arrays import Floats, Ints
 from .mesh import Mesh, coupling, transmit
 
 Allocator = Callable[[Floats, Floats, Floats, Floats], Floats]

@@ -12,7 +12,7 @@ import math
 import numpy as np
 from numba import njit
 
-from .arrays import Complexes, Floats
+from ..arrays import Complexes, Floats
 
 POINTS_PER_CYCLE = 4
 ORDER = 64

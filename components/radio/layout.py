@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from cosim import InputError, suggest
 
-from .arrays import Floats, Ints
+from ..arrays import Floats, Ints
 from .channel import FadingChannel, NodeName
 
 MAX_LINKS = 2000

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from cosim import Component, Duration, InputError, PerDevice, Route, suggest
 
-from .arrays import Bools, Floats, Ints
+from ..arrays import Floats, Ints, Mask
 from .channel import FadingChannel
 from .draws import new_key
 from .losses import LOST, bursty_rounds, delays
@@ -38,7 +38,7 @@ class _Fleet:
     burst_key: int
     loss: Floats = field(init=False)
     channels: Ints = field(init=False)
-    outages: list[tuple[int, int, Bools]] = field(default_factory=list)
+    outages: list[tuple[int, int, Mask]] = field(default_factory=list)
 
 
 class LossyLink(TalliedLink):
@@ -160,7 +160,7 @@ class LossyLink(TalliedLink):
         self.sent[0] += len(route.labels)
         self._settle(route, number, now_ns, delay_ns[self._device_of[route.index]])
 
-    def exchange(self, controller: Component, remote: Component, rounds: int) -> Bools:
+    def exchange(self, controller: Component, remote: Component, rounds: int) -> Mask:
         fleet = self._fleets[remote.name]
         rng = self.stream(f"rounds of {controller.name} with {remote.name}")
         if self.burst > 0:

@@ -11,7 +11,7 @@ import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 
-from .arrays import Bools, Floats, Ints
+from ..arrays import Floats, Ints, Mask
 from .draws import subkey, uniform
 
 LOST = -1
@@ -52,8 +52,8 @@ def delays(key: int, burst_key: int, now_ns: int, loss: Floats, burst: float, de
 
 
 def bursty_rounds(
-    rng: np.random.Generator, bad_now: Bools, loss: Floats, burst: float, spacing: float, rounds: int
-) -> Bools:
+    rng: np.random.Generator, bad_now: Mask, loss: Floats, burst: float, spacing: float, rounds: int
+) -> Mask:
     """Continue each device's chain from its present state, and return it at `rounds` times `spacing` apart."""
     redraw = -np.expm1(-spacing / np.maximum(burst * (1.0 - loss), 1e-300))
     drawn = rng.random((rounds, loss.size)) < loss

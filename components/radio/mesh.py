@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from .arrays import Bools, Floats, Ints
+from ..arrays import Floats, Ints, Mask
 
 UNHEARD, ITSELF = -1, -2
 
@@ -85,7 +85,7 @@ def transmit(mesh: Mesh, gains: Floats, power_w: Floats, rate_bps: Floats, node_
                 node_power_w[sender] += power_w[link, tone]
 
 
-def hop_counts(mesh: Mesh, usable: Bools) -> Floats:
+def hop_counts(mesh: Mesh, usable: Mask) -> Floats:
     """The fewest hops from each node (rows) to each other over the usable links; infinite where there is no path."""
     nodes = mesh.noise_w.size
     hops = np.full((nodes, nodes), np.inf)

@@ -12,7 +12,7 @@ import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 
-from .arrays import Bools, Floats, Ints
+from ..arrays import Floats, Ints, Mask
 from .draws import subkey, uniform
 from .losses import LOST
 from .mesh import Mesh
@@ -56,7 +56,7 @@ def _next_link(sender: Ints, route_bps: Floats, node: int, destination: int, poi
 
 @njit(cache=True)
 def forward(
-    mesh: Mesh, queues: Queues, up: Bools, messages: Floats, bits: float, lifetime: float, start: float, end: float
+    mesh: Mesh, queues: Queues, up: Mask, messages: Floats, bits: float, lifetime: float, start: float, end: float
 ) -> Ints:
     """Move messages through the slot from `start` to `end`; return each one's delay in ns, LOST or WAITING."""
     nodes, sender, receiver = mesh.noise_w.size, mesh.sender, mesh.receiver
@@ -171,7 +171,7 @@ def trial_rounds(
     lifetime: float,
     rounds: int,
     key: int,
-) -> Bools:
+) -> Mask:
     """Whether a message from each source would arrive in time, in each of `rounds` trials that disturb nothing.
 
     In a trial, each link waits once for its turn, and each message waits behind the `backlog` of its queues and the

@@ -8,8 +8,8 @@ from pydantic import Field
 
 from cosim import Component, Duration, Input, Output, PerDevice, Route, State, suggest
 
+from ..arrays import Floats, Ints, Mask
 from . import messages
-from .arrays import Bools, Floats, Ints
 from .channel import FadingChannel, NodeName
 from .draws import new_key
 from .layout import Flow, deal_hosts, flow_table, links_of, node_index, require_paths
@@ -263,16 +263,16 @@ class RadioNetwork(TalliedLink):
             self._settle(self.routes[route], number, sent_ns, delay_ns[first:last], elements[first:last])
         return np.asarray(rest)
 
-    def exchange(self, controller: Component, remote: Component, rounds: int) -> Bools:
+    def exchange(self, controller: Component, remote: Component, rounds: int) -> Mask:
         key = new_key(self.stream(f"rounds of {controller.name} with {remote.name}"))
         hosts = self._hosts[remote.name]
         return self._count_rounds(self._trial(hosts, rounds, key) & (self.up[hosts] * self.up[self._gateway] != 0))
 
-    def _trial(self, hosts: Ints, rounds: int, key: int) -> Bools:
+    def _trial(self, hosts: Ints, rounds: int, key: int) -> Mask:
         means, backlog = self._means, np.concatenate([self.backlog_bits, self.link_backlog_bits])
         network = (self.mesh, means.route_bps, means.rate_bps, means.turn_s, backlog)
         lifetime = float(self.message_lifetime)
-        through: Bools = messages.trial_rounds(*network, hosts, self._gateway, self._bits, lifetime, int(rounds), key)
+        through: Mask = messages.trial_rounds(*network, hosts, self._gateway, self._bits, lifetime, int(rounds), key)
         return through
 
     def finish(self, now: float) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 
-from .arrays import Bools, Floats, Ints
+from ..arrays import Floats, Ints, Mask
 from .mesh import Mesh
 
 QUANTUM = 2.0**-8
@@ -76,7 +76,7 @@ def _take(bits: Floats, ages: Floats, row: int, destination: int, amount: float)
 
 
 @njit(cache=True)
-def open_slot(mesh: Mesh, queues: Queues, up: Bools, route_bps: Floats, rate_bps: Floats, now: float) -> int:
+def open_slot(mesh: Mesh, queues: Queues, up: Mask, route_bps: Floats, rate_bps: Floats, now: float) -> int:
     """Set the service for the slot that starts `now`, and return how many routing commands were negative.
 
     A node that is down loses what it holds, and its neighbours take back what they had queued for it.

@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 
-from .arrays import Bools, Floats
+from ..arrays import Floats, Mask
 from .mesh import Mesh, transmit
 
 MEMORY = 256
@@ -46,7 +46,7 @@ def radiate(
     mesh: Mesh,
     gains: Floats,
     command_w: Floats,
-    up: Bools,
+    up: Mask,
     route_bps: Floats,
     coherence_s: Floats,
     period_s: float,

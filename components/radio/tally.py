@@ -7,7 +7,7 @@ from numba import njit
 
 from cosim import Link, Output, Route, State
 
-from .arrays import Bools, Ints
+from ..arrays import Ints, Mask
 from .losses import LOST
 
 
@@ -69,7 +69,7 @@ class TalliedLink(Link):
             route.drop(number, lost if elements is None else elements[lost])
             self.lost[0] += delay_ns.size - count
 
-    def _count_rounds(self, through: Bools) -> Bools:
+    def _count_rounds(self, through: Mask) -> Mask:
         self.negotiation_sent[0] += through.size
         self.negotiation_lost[0] += through.size - np.count_nonzero(through)
         return through

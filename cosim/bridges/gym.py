@@ -107,12 +107,10 @@ class Environment(gymnasium.Env[_Floats, ArrayLike]):
         document = Driven(base.origin, plain(base.data), files, base.name, list(base.notices))
         document.override(settings)
         self._add_agent(document)  # last, so that no override can cut its wires
-        simulation = Simulation.__new__(Simulation)
         try:
-            simulation._open(document, path, "create", profile=False)
+            return Simulation._of(document, path, "create")
         except InputError as error:
             raise InputError(*_in_the_callers_words(error.problems)) from None
-        return simulation
 
     def _bind(self, simulation: Simulation) -> None:
         """Look up the arrays of one episode, so that a step looks up nothing."""

@@ -5,9 +5,9 @@ from datetime import tzinfo
 
 import numpy as np
 
+from ..times import SECOND
 from .cells import Cells, Floats, pack, show
 from .stamps import UNREADABLE, Stamps, read_stamps
-from .zones import SECOND
 
 DAY_ZERO = ("1899-12-30", "1899-12-31", "1900-01-01")  # where spreadsheets put a time that has no date
 HOUR_RANGE = re.compile(r"(\d\d?)\s*[-\u2013]\s*(\d\d?)")

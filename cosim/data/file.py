@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..times import SECOND
 from . import names
 from .cells import Floats, show
 from .columns import NumberReader, select_rows
@@ -25,7 +26,7 @@ from .quantities import as_power, common_unit, known_unit
 from .stamps import NO_OFFSET
 from .timeline import Choices, TimelineBuilder
 from .timing import TimeReader, Timing
-from .zones import SECOND, are_alike, read_zone, zones_in_name
+from .zones import are_alike, read_zone, zones_in_name
 
 Column = str | int
 Cell = str | float | bool

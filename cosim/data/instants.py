@@ -8,9 +8,10 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from ..times import SECOND
 from .cells import Floats, Ints, Mask
 from .stamps import NO_OFFSET, Stamps
-from .zones import DAY, HOUR, NO_TIME, SECOND, USUAL_ZONES, clock_changes, localize, standard_time, to_datetime
+from .zones import DAY, HOUR, NO_TIME, USUAL_ZONES, clock_changes, localize, standard_time, to_datetime
 
 
 @dataclass

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from ..times import SECOND
 from .cells import Floats
 from .stamps import EMPTY, FIRST_YEAR, MONTH_STARTS, UNREADABLE, Stamps
-from .zones import DAY, HOUR, MINUTE, NO_TIME, SECOND
+from .zones import DAY, HOUR, MINUTE, NO_TIME
 
 
 def numeric_stamps(values: Floats) -> tuple[Stamps, str] | None:

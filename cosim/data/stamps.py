@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..times import SECOND
 from .cells import (
     MISSING,
     Cells,
@@ -26,7 +27,7 @@ from .cells import (
     unshape,
 )
 from .names import words
-from .zones import ABBREVIATIONS, DAY, HOUR, NO_TIME, SECOND, abbreviation_offset
+from .zones import ABBREVIATIONS, DAY, HOUR, NO_TIME, abbreviation_offset
 
 READ, EMPTY, UNREADABLE = 0, 1, 2
 NO_OFFSET = np.iinfo(np.int32).min

@@ -15,10 +15,10 @@ import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
 from ..errors import InputError, suggest
-from ..times import parse_duration
+from ..times import SECOND, parse_duration
 from .file import DataFile, Series
 from .problems import OpenChoice, counted
-from .zones import DAY, HOUR, MINUTE, SECOND, read_zone, show_span, to_datetime, to_instant
+from .zones import DAY, HOUR, MINUTE, read_zone, show_span, to_datetime, to_instant
 
 _OPENING = {
     name: parameter.annotation

@@ -3,8 +3,9 @@
 import re
 from collections.abc import Sequence
 
+from ..times import SECOND
 from .names import split_unit, words
-from .zones import ABBREVIATIONS, DAY, HOUR, MINUTE, SECOND
+from .zones import ABBREVIATIONS, DAY, HOUR, MINUTE
 
 
 def _set(text: str) -> frozenset[str]:

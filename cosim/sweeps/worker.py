@@ -74,14 +74,13 @@ def run_one(shipment: Shipment, token: str, job: bytes) -> Outcome:
     with _one_at_a_time, quiet():
         began, root = time.perf_counter(), _root(token, shipment.cargo)
         path = root / f"{token}.h5" if shipment.recordings else None
-        simulation = Simulation.__new__(Simulation)
+        simulation = None
         try:
             settings, answers = pickle.loads(job)
             files = ShippedFiles(root, shipment.cargo.folder, answers)
             document = Document(shipment.origin, pickle.loads(shipment.scenario), files, shipment.name)
             document.override(settings)
-            simulation._open(document, path, "replace", profile=False)
-            with simulation:
+            with Simulation._of(document, path, "replace") as simulation:
                 simulation.run()
             outcome.status = simulation.status
             summary = simulation.summary.items()
@@ -91,7 +90,7 @@ def run_one(shipment: Shipment, token: str, job: bytes) -> Outcome:
         except (Exception, SystemExit) as error:
             outcome.error = explain(error)
         outcome.error = outcome.error.replace(f"{root / shipment.cargo.folder}{os.sep}", "")
-        notices = sorted(simulation._assembly.notices) if hasattr(simulation, "_assembly") else []
+        notices = sorted(simulation._assembly.notices) if simulation else []
         outcome.notices = [f"{name}: {message}" if name else message for name, message in notices]
         if path is not None and path.exists():
             outcome.recording = path.read_bytes()

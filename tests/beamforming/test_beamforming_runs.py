@@ -158,7 +158,7 @@ def test_prices_settle_where_the_bill_is_small_beside_the_cost_of_the_beams():
     recording = cosim.run("green-base-stations", set=settings | {"stations.noise_w": 2e-10, "plan.max_rounds": 40})
     plans, last = recording["plan.plans"], recording["plan.convergence"].groupby("time").last()
     assert plans["rounds"].max() < 40
-    assert recording.summary["plan"]["rounds"] == plans["rounds"].mean()
+    assert recording.summary["plan"]["rounds_mean"] == plans["rounds"].mean()
     assert np.allclose(plans["objective"], plans["central_objective"], atol=1e-3)
     assert np.array_equal(last[["round", "objective", "lower_bound"]], plans[["rounds", "objective", "lower_bound"]])
 

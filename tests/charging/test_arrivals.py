@@ -10,7 +10,8 @@ import pytest
 from scipy import stats
 
 from cosim.components.charging.arrivals import Poisson, Residential
-from cosim.components.charging.visits import HOUR, share_ports
+from cosim.components.charging.visits import share_ports
+from cosim.components.times import HOUR
 from cosim.times import Clock, unix_ns
 
 

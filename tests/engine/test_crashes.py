@@ -115,10 +115,7 @@ def test_a_full_disk(day, tmp_path, monkeypatch, room):
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot send Ctrl-C to one process")
 def test_ctrl_c_leaves_a_valid_recording(day, tmp_path, monkeypatch):
     path = tmp_path / "stopped.h5"
-    # A test runner in the background ignores SIGINT, and a child would inherit that.
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with start_writer(day, path) as process:
-        signal.signal(signal.SIGINT, previous)
         process.send_signal(signal.SIGINT)
         errors = process.stderr.read()
     assert (process.returncode, "cosim resume" in errors, "Traceback" in errors) == (130, True, False)

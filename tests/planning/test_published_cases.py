@@ -167,7 +167,7 @@ def test_the_bundle_method_clears_the_market_in_fewer_rounds_than_cutting_planes
     market = summary["market"]
     for prefix in ("", "cutting_planes_"):
         assert market[f"{prefix}realized_cost"] == pytest.approx(market["central_planned_cost"], rel=1e-5)
-    assert market["rounds"] < market["cutting_planes_rounds"]
+    assert market["rounds_mean"] < market["cutting_planes_rounds_mean"]
     assert summary["cars_a"]["unserved_kwh"] == summary["cars_a"]["clipped_commands"] == market["fallbacks"] == 0
 
 
@@ -175,7 +175,7 @@ def test_cvar_clearing_by_admm_is_optimal_and_its_payments_balance():
     summary = cosim.run("market-cvar", set={"market.samples": 40}).summary
     market = summary["market"]
     assert market["planned_cost"] == pytest.approx(market["central_planned_cost"], rel=1e-5)
-    assert market["rounds"] <= 20
+    assert market["rounds_mean"] <= 20
     for key in ("sampled_cost_mean", "realized_cost"):
         assert market[key] < market[f"expected_wind_{key}"] < market[f"no_wind_{key}"]
     assert market["realized_cost"] == pytest.approx(market["central_realized_cost"], rel=1e-4)

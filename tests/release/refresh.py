@@ -7,6 +7,7 @@ import importlib
 import inspect
 import pkgutil
 import re
+import tomllib
 from pathlib import Path
 
 import typer
@@ -19,9 +20,12 @@ from cosim.description import describe
 from cosim.discovery import bundled_scenarios, registered
 from cosim.document import TOP_LEVEL
 from cosim.scenario import Common, EventTable, RecordOptions
+from cosim.times import Clock
 
 SURFACE = Path(__file__).with_name("surface.txt")
 REFERENCE = Path(__file__).resolve().parents[2] / "docs" / "components.md"
+# A planner's comparisons repeat its own figures under the names that the scenario gives them.
+QUICK = {"planner": {"compare": None, "max_rounds": 3, "samples": 40}, "network_control": {"iterations": 200}}
 INTRODUCTION = """\
 # Component reference
 
@@ -70,10 +74,27 @@ def _exports(module):
             yield full
 
 
+def figures():
+    """The keys of each type's summary, from the first instant of every bundled scenario."""
+    for scenario, path in bundled_scenarios().items():
+        tables = tomllib.loads(path.read_text(encoding="utf-8"))["components"]
+        quick = {
+            f"{name}.{key}": value for name in tables for key, value in QUICK.get(tables[name]["type"], {}).items()
+        }
+        with cosim.Simulation(scenario, set=quick) as simulation:
+            simulation.step()
+        yield from (
+            f"type {tables[name]['type']} figure {key}" for name, own in simulation.summary.items() for key in own
+        )
+
+
 def surface():
     """One line for each thing that a user's program or scenario can depend on."""
     domains = [f"cosim.components.{found.name}" for found in pkgutil.iter_modules(cosim.components.__path__)]
     lines = {f"python {line}" for name in ["cosim", *domains] for line in _exports(importlib.import_module(name))}
+    clock = [*Clock.__annotations__, *(key for key in vars(Clock) if not key.startswith("_"))]
+    lines |= {f"python cosim.Component.clock.{key}" for key in clock}
+    lines |= {f"python cosim.InputError.{key}" for key in vars(cosim.InputError())}
     for name, command in (typer.main.get_command(app).commands | {"train": provided_command("train")}).items():
         lines.add(f"command {name}")
         lines |= {f"command {name} {flag}" for option in command.params for flag in option.opts if flag.startswith("-")}
@@ -93,7 +114,7 @@ def surface():
             lines |= {f"type {name} {kind[:-1]} {key} [{port['unit']}]" for key, port in description[kind].items()}
         for key, table in description["tables"].items():
             lines |= {f"type {name} table {key}.{column}" for column in table["columns"].split(", ")}
-    return lines
+    return lines | set(figures())
 
 
 def reference():

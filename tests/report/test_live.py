@@ -22,7 +22,6 @@ from cosim.live import history, serve
 HOSTILE = '<img src="missing.png">'
 PATIENCE_S = 120
 # A job in the background, as CI may be, passes on that it ignores Ctrl-C.
-COMMAND = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); from cosim.cli import main; main()"
 
 
 def ask(address, path="", body=None, **headers):
@@ -43,7 +42,7 @@ def ask(address, path="", body=None, **headers):
 def running(scenario, folder, *options):
     """Runs the command, and gives it with the address that it prints."""
     (folder / "waves.toml").write_text(tomli_w.dumps(scenario))
-    command = [sys.executable, "-c", COMMAND, "run", "waves.toml", "-o", "live.h5", "--live", "--json", *options]
+    command = [sys.executable, "-m", "cosim", "run", "waves.toml", "-o", "live.h5", "--live", "--json", *options]
     with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
         try:
             yield process, next(line.split()[1] for line in process.stderr if line.startswith("live: "))
