@@ -1,6 +1,8 @@
 """cosim against itself: ten times the devices, components or duration; peak memory; and the time to start."""
 
+import cProfile
 import os
+import pstats
 import subprocess
 import sys
 import tempfile
@@ -8,6 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from closed_loop import FILES, scenario
+from engine import Sink, Source
 from harness import race, race_prepared
 
 import cosim
@@ -38,6 +41,15 @@ def with_components(count):
     return {"start": "2024-06-21", "duration": "1000 s", "every": "1 s", "components": tables}
 
 
+def with_plug_ins(count):
+    """Components that do next to nothing, which leaves the engine's own share."""
+    tables = {}
+    for number in range(count // 2):
+        tables[f"source{number}"] = {"type": Source}
+        tables[f"sink{number}"] = {"type": Sink, "inputs": {"value": f"source{number}.value"}}
+    return {"start": "2024-06-21", "duration": "1000 s", "every": "1 s", "components": tables}
+
+
 def with_duration(steps):
     """The demand repeats, so that a step is the same work however long the run."""
     table = scenario("ieee123", 30, 40, steps)
@@ -59,6 +71,13 @@ def tenfold(what, make, size):
     ratio = seconds["ten"] / seconds["one"]
     verdict = "met" if ratio <= 11 else "MISSED"
     print(f"{size:,} to {10 * size:,} {what}: {ratio:.2f} times the time (target at most 11: {verdict})", flush=True)
+
+
+def calls(make, size):
+    """The work done, free of what the processor's caches add to it."""
+    profile = cProfile.Profile()
+    profile.runcall(prepared(make(size)))
+    return pstats.Stats(profile).total_calls
 
 
 def memory():
@@ -85,7 +104,10 @@ def start_up():
 
 if __name__ == "__main__":
     tenfold("devices", with_devices, 300)
-    tenfold("components", with_components, 20)
+    tenfold("trivial components", with_plug_ins, 20)
+    for size in (6, 20):
+        tenfold("wind farms and batteries", with_components, size)
+    print(f"  and {calls(with_components, 200) / calls(with_components, 20):.2f} times the function calls")
     tenfold("steps", with_duration, 7200)
     memory()
     start_up()
