@@ -65,7 +65,10 @@ def _load(spec: str, locate: Callable[[str | Path], Path], notice: Callable[[str
 def _entry_point(name: str, notice: Callable[[str], None]) -> EntryPoint:
     points = registered().get(name) or registered(rescan=True).get(name)
     if not points:
-        raise InputError(f"unknown type '{name}'; {suggest(name, registered())}")
+        hint = suggest(name, registered())
+        if name[:1].isupper():
+            hint = f"write a class of your own as 'FILE.py:{name}'; for a built-in type, {hint}"
+        raise InputError(f"unknown type '{name}'; {hint}")
     values = sorted({point.value for point in points})
     if len(values) == 1:
         return points[0]

@@ -10,6 +10,9 @@ from pathlib import Path
 _SLIPS = {
     r"^(Type|Attribute)Error: .*'(Input|Output|State)'": "ports hold values from initialize() on, not yet in setup()",
     r"^ValueError: (assignment destination|output array) is read-only": "to change an input, work on a .copy()",
+    r"^ValueError: The truth value of an array": (
+        "a port holds a value for each device, so use np.where, np.maximum or np.minimum in place of if, max or min"
+    ),
     r"^SystemExit": "a component must not exit; raise cosim.RunError to stop the run",
 }
 

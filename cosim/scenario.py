@@ -280,4 +280,7 @@ def unknown_component(scenario: Scenario, name: str) -> str:
     """Say why `name` is no component of the run."""
     if name in scenario.disabled:
         return f"'{name}' is disabled; enable it, or disable this too"
+    if "," in name:
+        names = ", ".join(f'"{part.strip()}"' for part in name.split(","))
+        return f"there is no component '{name}'; where a key takes several, write a list: [{names}]"
     return f"there is no component '{name}'; {suggest(name, scenario.entries)}"

@@ -191,7 +191,10 @@ class Wiring:
         unused = [name for name, slot in member.signals.items() if isinstance(slot.port, Output) and slot not in read]
         names = " or ".join(f"'{target.name}'" for target in member.controlled)
         if unused and not commands and not read & set(member.signals.values()):
-            member.problem("controls", f"{names} has no input '{unused[0]}' to command; {suggest(unused[0], accepted)}")
+            hint = suggest(unused[0], accepted)
+            if hint.startswith("did") and len(set(accepted)) > 1:  # the nearest name may be another quantity
+                hint += f" The inputs are {', '.join(dict.fromkeys(accepted))}"
+            member.problem("controls", f"{names} has no input '{unused[0]}' to command; {hint}")
         elif not member.entry.type_name.isidentifier():
             free = [name for name in accepted if name not in member.signals]
             for name in unused:
@@ -261,9 +264,9 @@ class Wiring:
                 slot.wires[0].index = index_of(slot.wires[0].source, slot)
             covered = sum(len(range(slot.size)[wire.part]) for wire in slot.wires)
             if slot.constant is None and port.default is None and (covered < slot.size or not slot.wires):
-                offered = [name for target in member.controlled for name in target.signals]
-                hint = suggest(slot.name, offered)
-                there = f" (what it controls has no such output; {hint})" if offered and hint.startswith("did") else ""
+                lacking = [target for target in member.controlled if slot.name not in target.signals]
+                offered = [name for target in lacking for name in target.signals]
+                there = f" ('{lacking[0].name}' has no such output; {suggest(slot.name, offered)})" if offered else ""
                 raise InputError(f'is not wired and has no default{there}; set it to a number or "component.signal"')
         except InputError as error:
             member.problem(key, str(error))

@@ -59,6 +59,8 @@ def write(body=PORT + STEP):
         (PORT + " def step(self, now): self.p_set_kW = 1", 0, "(is 'p_set_kW' misspelt?)"),
         (PORT + " def step(self, now): return 1", 0, "no method writes its output 'p_set_kw'"),
         (PORT + " def step(self, now): sys.exit()", 1, "raise cosim.RunError"),
+        (PORT + " def step(self, now): self.p_set_kw = max(np.ones(2), 0)", 1, "use np.where, np.maximum"),
+        (PORT + STEP + " power = Input('kW')", 2, "'tank' has no such output; choose from level_kw"),
         (PORT + STEP + " def close(self): 1 / 0", 0, "failed to close: ZeroDivisionError"),
     ],
 )
@@ -92,6 +94,8 @@ def test_a_sound_class_gets_no_notice(command, step):
         ("check mine.toml --set timezone=CEST", "use an IANA name"),
         ("check mine.toml --set timezone=Denver", "did you mean 'America/Denver'?"),
         ("check mine.toml --set rule.enabled=False", "should be true or false"),
+        ("check mine.toml --set rule.type=Rule", "'FILE.py:Rule'"),
+        ("check mine.toml --set rule.controls=tank,pump", 'write a list: ["tank", "pump"]'),
         ("check mine.toml --set events.at=1s", "[[events]]"),
         ("check mine.toml --set tank.inputs.p_set_kw=0,5", "write decimals with a point"),
         ("check mine.toml --set tank.inputs.p_set_kw=.", "should be a number"),
