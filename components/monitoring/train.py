@@ -24,10 +24,8 @@ def _check(output: Path, recording: Path, force: bool) -> None:
     if not (find_spec("jax") and find_spec("optax")):
         # cosim is not on PyPI, so a command that names it could fetch a stranger's package.
         python = f'"{sys.executable}"' if " " in sys.executable else sys.executable
-        raise InputError(
-            f"training needs jax and optax (cosim's extra 'learn'); install them with `{python} -m pip install jax "
-            'optax`, or in a checkout of cosim with `pip install ".[learn]"`'
-        )
+        install = f"{python} -m pip install" if find_spec("pip") else f"uv pip install --python {python}"
+        raise InputError(f"training needs jax and optax (cosim's extra 'learn'); install with `{install} jax optax`")
     if output.is_dir() or output.resolve() == recording.resolve():
         raise InputError(f"-o: {output} is {'a folder' if output.is_dir() else 'the recording'}; name a new .npz file")
     if output.exists() and not force:

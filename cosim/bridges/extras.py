@@ -2,6 +2,7 @@
 
 import sys
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 from ..errors import InputError
@@ -16,7 +17,8 @@ def require(package: str, extra: str) -> Any:
             raise
     # cosim is not on PyPI, so a command that names it could fetch a stranger's package.
     python = f'"{sys.executable}"' if " " in sys.executable else sys.executable
+    # An environment that uv made has no pip.
+    install = f"{python} -m pip install" if find_spec("pip") else f"uv pip install --python {python}"
     raise InputError(
-        f"this needs the package {package} (cosim's extra '{extra}'); install it with `{python} -m pip install "
-        f'{package}`, or in a checkout of cosim with `pip install ".[{extra}]"`'
+        f"this needs the package {package} (cosim's extra '{extra}'); install it with `{install} {package}`"
     )

@@ -203,7 +203,8 @@ def test_unfit_recordings_are_refused(metered, tmp_path, changes, message):
     assert not (tmp_path / "run.npz").exists()
 
 
-def test_a_missing_extra_names_its_install_command(recorded, monkeypatch):
-    monkeypatch.setitem(sys.modules, "optax", None)
-    with pytest.raises(cosim.InputError, match=r"-m pip install jax optax.*\.\[learn\]"):
+@pytest.mark.parametrize(("present", "install"), [({"jax", "pip"}, "-m pip install"), ({"jax"}, "`uv pip install .*")])
+def test_a_missing_extra_names_its_install_command(recorded, monkeypatch, present, install):
+    monkeypatch.setattr(command, "find_spec", lambda name: name in present)
+    with pytest.raises(cosim.InputError, match=f"extra 'learn'.*{install} jax optax`"):
         command.train(recorded)

@@ -79,11 +79,14 @@ def test_a_broken_package_stops_only_the_runs_that_name_it(here, command, monkey
 
 
 @pytest.mark.parametrize(("package", "extra"), [("gymnasium", "gym"), ("helics", "helics")])
-def test_a_missing_extra_names_the_command_that_installs_it(package, extra, monkeypatch):
+@pytest.mark.parametrize("has_pip", [True, False])
+def test_a_missing_extra_names_the_command_that_installs_it(package, extra, has_pip, monkeypatch):
+    monkeypatch.setattr("cosim.bridges.extras.find_spec", lambda name: has_pip)
+    install = "-m pip install" if has_pip else "`uv pip install --python .*"
     monkeypatch.setitem(sys.modules, package, None)
     uses = {
         "gym": lambda: cosim.make_env(scenario(Ramp), observe=["pv.v_pu"], control={}, reward="pv.p_kw"),
         "helics": lambda: cosim.run(scenario("helics", subscribe={"q_set_kvar": "kvar"})),
     }
-    with pytest.raises(InputError, match=rf'-m pip install {package}`.*pip install "\.\[{extra}\]"'):
+    with pytest.raises(InputError, match=f"extra '{extra}'.*{install} {package}`"):
         uses[extra]()
