@@ -1,6 +1,7 @@
 """The engine knows no physics, and the built-in components use nothing that a third party cannot."""
 
 import ast
+import re
 from pathlib import Path
 
 import cosim
@@ -31,3 +32,17 @@ def test_components_use_only_the_public_api():
     engine = [(path, name) for path, name in imports("components", "cosim.components") if name.split(".")[0] == "cosim"]
     assert [(path, name) for path, name in engine if name not in public and ".components." not in name] == []
     assert [path for path in (ROOT / "components").rglob("*.py") if "._member" in path.read_text("utf-8")] == []
+
+
+def test_text_files_are_opened_with_an_explicit_encoding():
+    """The default differs between systems, and ruff's rule for this sees only paths whose type it can tell."""
+    unspecified = []
+    for path in [*(ROOT / "cosim").rglob("*.py"), *(ROOT / "components").rglob("*.py")]:
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Call):
+                name, call = ast.unparse(node.func), ast.unparse(node)
+                text = name.rpartition(".")[2] in ("open", "read_text", "write_text")
+                binary = name in ("os.open", "archive.open") or re.search(r"'[rwax+]+b\+?'", call)
+                if text and not binary and not re.search("encoding=|'utf-8'", call):
+                    unspecified.append(f"{path}:{node.lineno}")
+    assert unspecified == []

@@ -15,4 +15,4 @@ speeds = sample_wind(
 rows = ["date," + ",".join(f"wp{farm + 1}" for farm in range(FARMS))]
 for hour, shares in enumerate(turbine_power(speeds[0], parametric_curve(3, 13, 25))):
     rows.append(f"{datetime(2022, 1, 1) + timedelta(hours=hour):%Y%m%d%H}," + ",".join(f"{x:.2f}" for x in shares))
-Path(__file__).with_name("wind-farms.csv").write_text("\n".join(rows) + "\n")
+Path(__file__).with_name("wind-farms.csv").write_text("\n".join(rows) + "\n", encoding="utf-8")

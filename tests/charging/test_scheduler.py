@@ -164,6 +164,16 @@ def test_future_arrivals_change_nothing_before_they_happen(site):
     assert alone["2024-06-21 07:30"] > joined["2024-06-21 07:30"]
 
 
+@pytest.mark.parametrize("method", ["earliest_deadline", "least_laxity", "valley_fill"])
+def test_the_real_departure_changes_nothing_before_it_happens(site, method):
+    def until_it_leaves(real, stated):
+        visits = [("A", 0, real, 16, stated), ("B", 0, 6, 16, 6)]
+        recording = cosim.run(site(visits, {"method": method}, max_kw=5, site_limit_kw=6))
+        return [power_at(recording, hour) for hour in range(4)]
+
+    assert until_it_leaves(4, 8) == until_it_leaves(9, 8) != until_it_leaves(4, 4)
+
+
 def test_the_scheduler_sees_only_the_stated_departure(site):
     scenario = site([("A", 0, 4, 16, 8), ("B", 0, 10, 40, 2)], {}, max_kw=5)
     recording = cosim.run(scenario)

@@ -69,6 +69,16 @@ def test_averaging_onto_a_coarser_step_conserves_energy(play, every, interpolate
     assert np.dot(power, np.diff(times, append=4 * HOUR) / HOUR) == pytest.approx(energy.sum(), rel=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("day", "hours"), [("2024-03-10", [0, 1, *range(3, 24)]), ("2024-11-03", [0, 1, 1, *range(2, 24)])]
+)
+def test_a_run_across_a_clock_change_plays_each_local_row_once(play, day, hours):
+    content = "time,p [kW]\n" + "".join(f"{day} {hour:02}:00,{row}\n" for row, hour in enumerate(hours))
+    played = play(content, start=f"{day}T00:00:00", zone="America/Denver", duration=f"{len(hours)} h")
+    assert played == list(range(len(hours)))
+    assert list(play.recording["s.value"].index.hour) == hours
+
+
 def test_a_file_that_ends_early_is_refused_with_its_range(play):
     content = rows("2024-06-21", 60, [1, 2, 3])
     with pytest.raises(InputError, match=r"covers 2024-06-21 00:00 to 2024-06-21 03:00, but the run needs .* 04:00"):

@@ -47,6 +47,20 @@ def start_writer(day, path):
     raise AssertionError(process.stderr.read())
 
 
+def test_a_recording_that_another_process_writes_is_refused(day, tmp_path, command):
+    path = tmp_path / "busy.h5"
+    with start_writer(day, path) as process:
+        try:
+            process.send_signal(signal.SIGSTOP)
+            os.waitpid(process.pid, os.WUNTRACED)
+            before = path.read_bytes()
+            second = command("run", day, "-o", path, "--force")
+        finally:
+            process.kill()
+    assert (second.returncode, "in use" in second.stderr) == (2, True)
+    assert path.read_bytes() == before
+
+
 @pytest.mark.parametrize("trial", range(KILLS))
 def test_kill_at_a_random_moment(day, tmp_path, monkeypatch, trial):
     path, whole = tmp_path / "killed.h5", cosim.run(day, set={"duration": "2 h"})

@@ -49,6 +49,7 @@ def test_steps_land_on_their_deadlines_without_drift(paced):
 def test_stalls_are_recorded_and_caught_up_with_one_notice(paced):
     recording, began_ms = paced({20: 35, 60: 35}, speed=1)
     assert began_ms[-1] == pytest.approx(980, abs=0.02)
+    assert recording.steps.lateness_ms.count() == len(began_ms)
     assert list(recording.steps.lateness_ms[19:24]) == pytest.approx([0, 25, 16, 7, 0], abs=0.1)
     assert recording.timing["lateness_max_ms"] == pytest.approx(25, abs=0.1)
     assert recording.timing["lateness_p99_ms"] == pytest.approx(25, rel=0.01)

@@ -38,6 +38,15 @@ def test_phasors_and_admittance_give_the_injections_and_losses(feeder_scenario):
         assert (v[circuit.senders] * np.conj(circuit.y_branch @ v)).real == pytest.approx(feeder.flow_kw, abs=1e-4)
 
 
+def test_a_regulator_acts_again_once_its_island_is_supplied(feeder_scenario):
+    switch, heavier = "feeder.switches.60-160", ("2 min", "feeder.inputs.load_scale", 1.0)
+    events = [("1 min", switch, "open"), heavier, ("4 min", switch, "closed")]
+    recording = cosim.run(feeder_scenario("ieee123", "8 min", "10 s", events, inputs={"load_scale": 0.3}))
+    tap = recording["feeder.tap"]["reg4a"]
+    assert tap.iloc[:24].nunique() == 1
+    assert tap.iloc[-1] > tap.iloc[0]
+
+
 def test_an_island_is_dead_counted_and_recovers(feeder_scenario):
     events = [("1 min", "feeder.switches.60-160", "open"), ("4 min", "feeder.switches.60-160", "closed")]
     pv = {"at": ["114.1", "1.1"], "inputs": {"kw": 50.0}}
