@@ -26,7 +26,7 @@ RECORDS = Path(__file__).parents[1] / "scenarios" / "data" / "charging-caltech.c
 
 def week():
     """The stations, and each visit's station, arrival, departure, stated departure (in periods) and energy."""
-    with RECORDS.open() as file:
+    with RECORDS.open(encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
     stations = sorted({row["station_id"] for row in rows})
     stations += [f"spare-{k}" for k in range(PORTS - len(stations))]
@@ -71,7 +71,7 @@ def main(peer_python):
     with tempfile.TemporaryDirectory() as folder:
         records = Path(folder) / "week.csv"
         lines = [[station, *((START + k * PERIOD).isoformat() for k in times), kwh] for station, *times, kwh in visits]
-        with records.open("w", newline="") as file:
+        with records.open("w", newline="", encoding="utf-8") as file:
             csv.writer(file).writerows(
                 [["station", "arrival", "departure", "estimated_departure", "energy_kwh"], *lines]
             )

@@ -71,7 +71,7 @@ def with_live_page():
     if not (browser := shutil.which("chromium")):
         return print("with the live page open: skipped, as chromium is not on PATH")
     output = next(FILES)
-    output.with_suffix(".toml").write_text(tomli_w.dumps(paced(10, SECONDS)))
+    output.with_suffix(".toml").write_text(tomli_w.dumps(paced(10, SECONDS)), encoding="utf-8")
     command = ["run", output.with_suffix(".toml"), "-o", output, "--speed", "1", "--live", "--json"]
     quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
     with sync_playwright() as playwright:

@@ -178,12 +178,13 @@ class Federate:
 
     def _check_sources(self) -> None:
         """HELICS lets time run on after a federate has left, which would freeze its values in silence."""
-        state = self._query("root", "current_state")
-        federates = state.get("federates", []) if isinstance(state, dict) else []
-        gone = [federate["attributes"] for federate in federates if federate["state"] in ("disconnected", "error")]
-        sources = self._query(self._name, "dependencies") if gone else []
-        for federate in gone:
-            if str(federate["id"]) in map(str, sources):
+        # The broker may hear of it after we do, so ask our own federate, which has just been granted its time on it.
+        sources = self._query(self._name, "global_time_debugging").get("dependencies") or []
+        ended = [source for source in sources if source["next"] >= self._helics.HELICS_TIME_MAXTIME]
+        gone = {source["id"] for source in ended if source["state"] in ("granted", "error")}
+        state = self._query("root", "current_state") if gone else None
+        for entry in state.get("federates", []) if isinstance(state, dict) else ():
+            if (federate := entry["attributes"])["id"] in gone:
                 raise RunError(f"the peer '{federate['name']}' left before the end of the run; have it stay until then")
 
     def _query(self, target: str, question: str) -> Any:

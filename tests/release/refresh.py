@@ -62,7 +62,9 @@ def _exports(module):
             if inspect.isfunction(vars(value).get("__init__")):
                 yield from _signature(full, value.__init__)
             is_type = issubclass(value, cosim.Component) and module is not cosim  # its keys are listed with its type
-            documented = re.findall(r"^ {8}(\w+): ", (value.__doc__ or "").partition("Attributes:")[2], re.M)
+            documented = re.findall(
+                r"^ {4}(\w+): ", inspect.cleandoc(value.__doc__ or "").partition("Attributes:")[2], re.M
+            )
             for key in [*vars(value), *([] if is_type else [*inspect.get_annotations(value), *documented])]:
                 member = vars(value).get(key)
                 if key.startswith("_") or (
