@@ -1,7 +1,8 @@
 import os
+import socket
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 
 import numpy as np
@@ -163,9 +164,19 @@ def test_its_own_broker_is_on_loopback_and_takes_a_peer_that_it_did_not_start(sc
             cosim.run(scenario(port=port))
 
 
+def untouched_port():
+    """Unlike zmq, HELICS's tcp cannot listen where a connection has been closed within the last minute."""
+    for port in iter(federate.free_port, None):
+        with suppress(OSError):
+            for each in range(port, port + 32):
+                with socket.socket() as probe:
+                    probe.bind(("127.0.0.1", each))
+            return port
+
+
 @pytest.mark.parametrize("core_type", ["zmq", "tcp"])
 def test_it_joins_a_running_broker(scenario, core_type):
-    port, before = federate.free_port(), listening()
+    port, before = untouched_port(), listening()
     broker = helics.helicsCreateBroker(
         core_type, f"test{port}", f"-f 2 --local_interface=tcp://127.0.0.1 --port={port}"
     )
