@@ -180,7 +180,7 @@ def replay(
         _conclude(simulation, kept, None, True, difference=difference)
     if difference is not None:
         moved = [f"{name} {then} is now {now}" for name, (then, now) in changed.items() if then != now]
-        hint = f" ({', '.join(moved)}; try --tolerance 1e-9)" if moved and not set_ else ""
+        hint = f" ({', '.join(moved)}; try --tolerance 1e-6)" if moved and not set_ else ""
         raise RunError(f"the replay differs from {recording}: {difference}{hint}")
     if not as_json:
         show(f"The replay equals {recording} " + (f"to within {tolerance:g}." if tolerance else "bit for bit."))
