@@ -21,7 +21,6 @@ from cosim.live import history, serve
 
 HOSTILE = '<img src="missing.png">'
 PATIENCE_S = 120
-# A job in the background, as CI may be, passes on that it ignores Ctrl-C.
 
 
 def ask(address, path="", body=None, **headers):
