@@ -31,6 +31,8 @@ _LOCAL = {
     "distributed.worker.http.routes": [],
     "distributed.scheduler.allowed-failures": 1,
     "distributed.scheduler.worker-ttl": None,  # a long compiled solve holds the interpreter, and is no sign of death
+    # By default a dead worker is given up for good if it is not there 15 s later, and the sweep would wait for ever.
+    "distributed.deploy.lost-worker-timeout": "365d",
     "distributed.worker.profile.enabled": False,
     "distributed.worker.daemon": False,  # a component may start processes of its own
     "distributed.admin.system-monitor.interval": "1h",

@@ -243,7 +243,9 @@ def test_an_interrupted_sweep_keeps_what_is_done(project, cluster, here):
 def test_a_script_with_no_main_guard_survives_a_run_that_kills_its_worker(project, here):
     call = f"cosim.sweep('{project}', 'out', vary={{'walk.drift': [0, 99, 1]}}, workers=1)"
     (here / "script.py").write_text(f"import cosim\nprint(*{call}['status'])")
-    finished = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True, timeout=300)
+    # As on a busy machine, Dask's patience with a dead worker runs out before its replacement has started.
+    impatient = os.environ | {"DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT": "10ms"}
+    finished = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True, timeout=300, env=impatient)
     assert finished.stdout.split() == ["complete", "failed", "complete"], finished.stderr
     assert "kills its worker" in finished.stderr
     assert "Traceback" not in finished.stderr
