@@ -9,7 +9,8 @@ import numpy as np
 from cosim import Input, InputError, Output, PerDevice, State
 
 from ..arrays import Floats
-from .fleet import NANOSECONDS, carry_forward, count_clipping
+from ..times import SECOND
+from .fleet import carry_forward, count_clipping
 from .inverter import Inverter, share_rating
 from .storage import energy_after, hours_until, inflow_kw, leak_per_hour
 
@@ -149,7 +150,7 @@ class Battery(Inverter):
         self.energy_kwh = self._initial_kwh
 
     def advance(self, now: float) -> None:
-        hours = (self.clock.now_ns - self.advanced_ns) / (3600 * NANOSECONDS)
+        hours = (self.clock.now_ns - self.advanced_ns) / (3600 * SECOND)
         self.advanced_ns = self.clock.now_ns
         integrate(hours, self._table, self.p_kw, self.energy_kwh, self.soc)
 
@@ -172,12 +173,12 @@ class Battery(Inverter):
             self.books,
             self.refused,
         )
-        wait = hours * 3600 * NANOSECONDS
+        wait = hours * 3600 * SECOND
         self.wake_at(self.clock.now_ns + math.ceil(wait) if wait < self.every_ns else None)
 
     def summary(self) -> Mapping[str, float]:
         energy, capacity = self.energy_kwh.copy(), float(self._table[CAPACITY].sum())
-        integrate((self._end - self.advanced_ns / NANOSECONDS) / 3600.0, self._table, self.p_kw, energy, energy.copy())
+        integrate((self._end - self.advanced_ns / SECOND) / 3600.0, self._table, self.p_kw, energy, energy.copy())
         figures = dict(super().summary())
         gained = float((energy - self._initial_kwh).sum())
         figures["loss_kwh"] = max(figures["charged_kwh"] - figures["discharged_kwh"] - gained, 0.0)

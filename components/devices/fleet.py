@@ -11,8 +11,6 @@ from cosim import InputError, State
 from ..arrays import Floats
 from ..grid.device import GridDevice
 
-NANOSECONDS = 1_000_000_000
-
 
 @register_jitable
 def carry_forward(books: Floats, now: float) -> None:

@@ -10,8 +10,8 @@ from pydantic import Field
 from cosim import Duration, Input, InputError, Output, PerDevice
 
 from ..arrays import Floats
-from ..times import Times
-from .fleet import NANOSECONDS, Fleet, carry_forward, count_clipping
+from ..times import SECOND, Times
+from .fleet import Fleet, carry_forward, count_clipping
 from .noise import NoisePath
 from .ticks import TickMeans, TickTable, input_ahead
 
@@ -76,7 +76,7 @@ class Load(Fleet):
     def _factors_at(self, ticks: Times) -> Floats:
         """Log-normal factors with mean 1."""
         variance = np.log1p(self.variation**2)
-        factors: Floats = np.exp(np.sqrt(variance) * self._wandering.at(ticks / NANOSECONDS) - variance / 2.0)
+        factors: Floats = np.exp(np.sqrt(variance) * self._wandering.at(ticks / SECOND) - variance / 2.0)
         return factors
 
     def _wanted_ahead(self, ticks: Times) -> Floats:

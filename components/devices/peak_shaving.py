@@ -10,8 +10,8 @@ from pydantic import Field
 from cosim import Controller, Input, InputError, Output, State
 
 from ..arrays import Floats
+from ..times import SECOND
 from .battery import CHARGE_KW, DISCHARGE_KW, EMPTY, FULL, Battery
-from .fleet import NANOSECONDS
 
 
 @numba.njit(cache=True)
@@ -90,7 +90,7 @@ class PeakShaving(Controller):
         if self._metered and self.link is not None and self.peak_kw is not None:
             # A late report of the batteries' power does not cancel their part of the meter's reading, and the rest
             # feeds back. Smoothing over twice the mismatch keeps the gain of that loop below 1.
-            late = abs(float(self.age("p_kw").max() - self.age("grid_kw").max())) * NANOSECONDS / self.every_ns
+            late = abs(float(self.age("p_kw").max() - self.age("grid_kw").max())) * SECOND / self.every_ns
             if late:
                 load = self.unshaved_kw[0] + (load - self.unshaved_kw[0]) / (1.0 + 2.0 * late)
         self.unshaved_kw[0] = load

@@ -9,8 +9,7 @@ from pydantic import Field
 from cosim import Duration, Input, InputError, PerDevice
 
 from ..arrays import Floats
-from ..times import Times
-from .fleet import NANOSECONDS
+from ..times import SECOND, Times
 from .noise import NoisePath
 from .renewable import Renewable
 from .solar_model import Site, ac_share, sky, under_clouds
@@ -87,7 +86,7 @@ class Solar(Renewable):
             equator if self.azimuth_deg is None else self.each("azimuth_deg", 0.0, 360.0),
             self._positive("dc_ac_ratio") * (1.0 - self.each("loss_share", 0.0, 1.0)),
         )
-        if self.every_ns > 3600 * NANOSECONDS:
+        if self.every_ns > 3600 * SECOND:
             self.notice('the sun stands still in each step, which misjudges the energy; set every = "1 h" or less')
         wired = [self.wired(port) for port in _IRRADIANCE]
         if any(wired[1:]) and not all(wired):
@@ -136,7 +135,7 @@ class Solar(Renewable):
     def _cloud_draws(self, ticks: Times) -> Floats:
         from scipy.special import ndtr
 
-        uniform: Floats = ndtr(self._clouds.at(ticks / NANOSECONDS))
+        uniform: Floats = ndtr(self._clouds.at(ticks / SECOND))
         return uniform
 
     def _sky_at(self, ticks: Times) -> Floats:

@@ -8,8 +8,7 @@ from pydantic import Field
 from cosim import Duration, Input, InputError, Output, PerDevice
 
 from ..arrays import Floats
-from ..times import Times
-from .fleet import NANOSECONDS
+from ..times import SECOND, Times
 from .noise import NoisePath
 from .renewable import Renewable
 from .ticks import TickMeans, TickTable, input_ahead
@@ -107,7 +106,7 @@ class WindFarm(Renewable):
 
     def _factors_at(self, ticks: Times) -> Floats:
         """What turns the recorded speed into the hub's; for modelled wind, the hub's speed itself."""
-        seconds = ticks / NANOSECONDS
+        seconds = ticks / SECOND
         rise = (self.hub_height_m / (self.measured_height_m or self.hub_height_m)) ** self.shear
         factors = np.full((len(ticks), len(self.labels)), rise)
         if self._modelled:
